@@ -1,0 +1,25 @@
+"""Orthogonal weights and nonsmooth penalties for PyTorch, in one optimizer.
+
+The scikit-learn estimators are in ``riemann_storm.decomposition``.
+"""
+
+from .nn import make_orthogonal
+from .optimizer import StoRADARM
+from .penalties import L1, L2, Composed, GroupL1, Hinge, LInf, Max, NuclearNorm, Prox
+from .schedules import AutoSchedule, PaperSchedule
+
+__all__ = [
+    "L1",
+    "L2",
+    "AutoSchedule",
+    "Composed",
+    "GroupL1",
+    "Hinge",
+    "LInf",
+    "Max",
+    "NuclearNorm",
+    "PaperSchedule",
+    "Prox",
+    "StoRADARM",
+    "make_orthogonal",
+]

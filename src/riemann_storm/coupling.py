@@ -1,0 +1,202 @@
+"""A penalty term ``h(A(x))`` bound to the blocks that it acts on, with its dual variable."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._tensors import norms, spread, totals
+from .block import Block
+from .penalties import Composed, Penalty, Term
+
+_FIRST_POWER_ROUNDS = 10
+_POWER_INTERVAL = 10
+# The relative length of the finite difference that steers the power iteration.
+_NUDGE = 1e-2
+
+
+class DualWeights(NamedTuple):
+    """``beta`` and ``w = lambda + beta``, one of each for every member of a stack."""
+
+    proximal: Tensor
+    total: Tensor
+
+
+class Coupling:
+    """A plain penalty on one block: ``A`` is the identity."""
+
+    def __init__(self, penalty: Penalty, index: int, blocks: list[Block], image: Tensor) -> None:
+        penalty._check(image.shape[1:])
+        self.penalty = penalty
+        self.index = index
+        self.blocks = blocks
+        #: ``A(x)``, as a stack.
+        self.image = image
+        #: The block whose state holds the dual variable.
+        self.owner = blocks[0]
+        self._dual_key = f"dual{index}"
+        if self._dual_key not in self.owner.state:
+            self.owner.state[self._dual_key] = torch.zeros_like(image)
+        elif self.dual.shape != image.shape:
+            raise ValueError(
+                f"The argument of {penalty!r} had shape {tuple(self.dual.shape[1:])} and now has "
+                f"{tuple(image.shape[1:])}. Each entry has its own dual variable, so keep the "
+                "shape fixed; after replacing a penalty, call optimizer.state.clear()."
+            )
+
+    @property
+    def dual(self) -> Tensor:
+        """``y``."""
+        return self.owner.state[self._dual_key]
+
+    def multiplier(self, weights: DualWeights) -> Tensor:
+        """``prox_{h*/w}((A(x) + beta y) / w)``: the maximiser of the dual subproblem."""
+        return self.penalty._dual_step(*self._shifted(weights))
+
+    def ascend(self, weights: DualWeights) -> None:
+        """The dual step: ``y`` becomes the multiplier."""
+        self.owner.state[self._dual_key] = self.multiplier(weights)
+
+    def gap(self, weights: DualWeights, multiplier: Tensor) -> Tensor:
+        """``A(x) - p``, where ``p = prox_{w h}(A(x) + beta y)``."""
+        proximal, total = (spread(weight, self.image) for weight in weights)
+        return total * multiplier - proximal * self.dual
+
+    def zeros(self, weights: DualWeights) -> Tensor | None:
+        """The entries of ``x`` that this term sets to zero, if it can set any."""
+        return self.penalty._zeros(*self._shifted(weights))
+
+    def _shifted(self, weights: DualWeights) -> tuple[Tensor, Tensor]:
+        proximal = spread(weights.proximal, self.image)
+        return torch.addcmul(self.image, proximal, self.dual), spread(weights.total, self.image)
+
+    def pull_back(self, multiplier: Tensor) -> list[Tensor]:
+        """``A'(x)^T multiplier``, one stack for each block."""
+        return [multiplier]
+
+    def track_gain(self, step_sizes: list[Tensor]) -> None:
+        """Keep up whatever estimate ``response`` rests on."""
+
+    def response(self, step_sizes: list[Tensor]) -> Tensor:
+        """``zeta |A'(x)|^2``: the most that one step moves ``A(x)`` for each unit of ``y``."""
+        return step_sizes[0]
+
+
+class MappedCoupling(Coupling):
+    """A ``Composed`` term on blocks of one parameter each.
+
+    ``constants`` are all the arguments of the map, by position in the group. Those that
+    have no block, such as frozen parameters, stay fixed.
+    """
+
+    def __init__(
+        self, term: Composed, index: int, blocks: list[Block], constants: dict[int, Tensor]
+    ) -> None:
+        self._term = term
+        self._constants = {position: x.detach() for position, x in constants.items()}
+        self.blocks = blocks
+        self._inputs = [block.x.detach().requires_grad_() for block in blocks]
+        with torch.enable_grad():
+            self._output = self._evaluate(self._inputs)
+        if not self._output.requires_grad:
+            raise self._disconnected()
+        super().__init__(term.penalty, index, blocks, self._output.detach())
+        self._probe_key, self._gain_key = f"probe{index}", f"gain{index}"
+
+    def _evaluate(self, points: list[Tensor]) -> Tensor:
+        arguments = dict(self._constants)
+        for block, point in zip(self.blocks, points, strict=True):
+            arguments[block.positions[0]] = point[0].to(arguments[block.positions[0]].dtype)
+        return self._term._image(*arguments.values()).to(points[0])[None]
+
+    def _disconnected(self) -> ValueError:
+        return ValueError(
+            f"No gradient flows through the function of {self._term!r}. It must compute its "
+            "result from its arguments with torch operations, without detach() or NumPy."
+        )
+
+    def zeros(self, weights: DualWeights) -> Tensor | None:
+        return None
+
+    def pull_back(self, multiplier: Tensor) -> list[Tensor]:
+        pulls: Sequence[Tensor | None] = torch.autograd.grad(
+            self._output, self._inputs, multiplier, retain_graph=True, allow_unused=True
+        )
+        if all(pull is None for pull in pulls):
+            raise self._disconnected()
+        return [
+            torch.zeros_like(block.x) if pull is None else pull.to_dense().contiguous()
+            for block, pull in zip(self.blocks, pulls, strict=True)
+        ]
+
+    def track_gain(self, step_sizes: list[Tensor]) -> None:
+        """Power iteration on ``A' Z P A'^T``, with ``Z`` the step sizes and ``P`` the tangent map."""
+        probe = self.owner.state.get(self._probe_key)
+        if probe is None or any(self._gain_key not in block.state for block in self.blocks):
+            # A private generator leaves the user's random stream alone, and agrees across ranks.
+            generator = torch.Generator().manual_seed(0)
+            probe = torch.randn(self.image.shape, generator=generator, device="cpu").to(self.image)
+            probe, rounds = probe / norms(probe), _FIRST_POWER_ROUNDS
+        elif self.owner.step % _POWER_INTERVAL == 0:
+            rounds = 1
+        else:
+            return
+        for _ in range(rounds):
+            probe = self._power_round(probe, step_sizes)
+        self.owner.state[self._probe_key] = probe
+        for block, pull in zip(self.blocks, self.pull_back(probe), strict=True):
+            gain = totals(pull * block.geometry.tangent(block.x, pull))
+            block.state[self._gain_key] = gain.clamp_min(0)
+
+    def _power_round(self, probe: Tensor, step_sizes: list[Tensor]) -> Tensor:
+        # A finite difference stands in for A'v: unlike forward mode or a second backward pass,
+        # it works for every function. The gains themselves come from exact gradients.
+        moves = [
+            size * block.geometry.tangent(block.x, pull)
+            for block, size, pull in zip(
+                self.blocks, step_sizes, self.pull_back(probe), strict=True
+            )
+        ]
+        pairs = list(zip(self.blocks, moves, strict=True))
+        reach = torch.cat([(norms(m) / b.geometry.radius(b.x)).to(probe) for b, m in pairs]).max()
+        nudge = (_NUDGE / reach).nan_to_num(0, 0, 0)
+        change = self._evaluate([b.x + m * nudge.to(m) for b, m in pairs]) - self.image
+        change = change / norms(change)
+        return torch.where(change.isfinite().all(), change, probe)
+
+    def response(self, step_sizes: list[Tensor]) -> Tensor:
+        shares = [
+            (size * block.state[self._gain_key]).to(self.image)
+            for block, size in zip(self.blocks, step_sizes, strict=True)
+        ]
+        return torch.stack(shares).sum(0).clamp_min(torch.finfo(self.image.dtype).tiny)
+
+
+class MetricCoupling(MappedCoupling):
+    """A plain penalty on a manifold with its own metric, in which the identity has a gain too."""
+
+    def __init__(self, penalty: Penalty, index: int, block: Block) -> None:
+        identity = Composed(penalty, torch.clone)
+        super().__init__(identity, index, [block], {block.positions[0]: block.x[0]})
+
+    def zeros(self, weights: DualWeights) -> Tensor | None:
+        return Coupling.zeros(self, weights)
+
+
+def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor]) -> list[Coupling]:
+    """Bind a group's penalty terms to its blocks. ``Composed`` needs unstacked blocks."""
+    couplings: list[Coupling] = []
+    for index, term in enumerate(terms):
+        if isinstance(term, Composed) and term.joint:
+            couplings.append(MappedCoupling(term, index, blocks, dict(enumerate(parameters))))
+            continue
+        for block in blocks:
+            if isinstance(term, Composed):
+                own = {position: parameters[position] for position in block.positions}
+                couplings.append(MappedCoupling(term, index, [block], own))
+            elif block.geometry.embedded:
+                couplings.append(Coupling(term, index, [block], block.x))
+            else:
+                couplings.append(MetricCoupling(term, index, block))
+    return couplings

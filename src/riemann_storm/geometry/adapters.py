@@ -1,0 +1,132 @@
+"""The bridge to geoopt, in both directions."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._geoopt import geoopt
+from .base import Geometry
+from .elementary import Euclidean, Sphere
+from .stiefel import Stiefel, polar
+
+
+@dataclass(frozen=True)
+class GeooptGeometry(Geometry):
+    """Any geoopt manifold, through its own methods. Its stacks hold one parameter each."""
+
+    manifold: geoopt.Manifold
+    embedded = False
+    compact = False
+
+    @property
+    def name(self) -> str:
+        parts = (m for m in self.manifold.modules() if isinstance(m, geoopt.Manifold))
+        return "geoopt." + "/".join(type(part).__name__ for part in parts)
+
+    # Some manifolds factorise their input and raise on NaN. These methods pass them finite
+    # values only, and ``length`` still reports the fault.
+    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return self.manifold.egrad2rgrad(x[0], _finite(gradient[0]))[None] + 0 * gradient
+
+    def retract(self, x: Tensor, move: Tensor) -> tuple[Tensor, None]:
+        return self.manifold.retr(x[0], _finite(move[0]))[None], None
+
+    def length(self, x: Tensor, vector: Tensor) -> Tensor:
+        square = self.manifold.inner(x[0], _finite(vector[0])).sum() + 0 * vector.sum()
+        return square.clamp_min(0).sqrt().to(x.dtype)[None]
+
+    def radius(self, x: Tensor) -> Tensor:
+        points = math.prod(x.shape[: x.ndim - self.manifold.ndim])
+        return x.new_full((1,), math.sqrt(points))
+
+    def violation(self, x: Tensor) -> float:
+        if not x.isfinite().all():
+            return math.nan
+        if self.manifold.check_point_on_manifold(x[0]):
+            return 0.0
+        return (self.manifold.projx(x[0]) - x[0]).abs().max().item()
+
+    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
+        point = x.masked_fill(~support, 0.0)
+        for candidate in (point, self.manifold.projx(point[0])[None]):
+            if not candidate[~support].any() and self.manifold.check_point_on_manifold(
+                candidate[0]
+            ):
+                return candidate
+        return None
+
+
+def _finite(tensor: Tensor) -> Tensor:
+    return torch.nan_to_num(tensor, 0.0, 0.0, 0.0)
+
+
+class OrthogonalWeight(geoopt.Manifold):
+    """Layer weights whose ``out x rest`` matrix has orthonormal columns, or rows if wide.
+
+    It is a full geoopt manifold, so geoopt's own optimizers can train such weights too.
+    """
+
+    name = "OrthogonalWeight"
+    reversible = False
+    geometry = Stiefel(flatten=True)
+
+    def __init__(self, ndim: int) -> None:
+        super().__init__()
+        self.ndim = ndim
+
+    def projx(self, x: Tensor) -> Tensor:
+        return polar(x.flatten(1)).reshape(x.shape)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.geometry.tangent(x[None], u[None])[0]
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.geometry.retract_carefully(x[None], u[None])[0]
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return self.proju(y, v)
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        return (u * (u if v is None else v)).sum(tuple(range(u.ndim)), keepdim=keepdim)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        raise NotImplementedError("OrthogonalWeight has no exponential map: use retr().")
+
+    egrad2rgrad = proju
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        error = self.geometry.violation(x[None])
+        return (True, None) if error <= atol + rtol else (False, f"|W'W - I| = {error:.1e}")
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        is_tangent = torch.allclose(self.proju(x, u), u, atol=atol, rtol=rtol)
+        return (True, None) if is_tangent else (False, "W'U is not skew-symmetric")
+
+
+_EUCLIDEAN, _SPHERE, _STIEFEL = Euclidean(), Sphere(), Stiefel()
+# Matched by exact type: a user's subclass may have changed the geometry.
+_TUNED: dict[type, Geometry] = {
+    type(None): _EUCLIDEAN,
+    geoopt.Euclidean: _EUCLIDEAN,
+    geoopt.CanonicalStiefel: _STIEFEL,
+    geoopt.EuclideanStiefel: _STIEFEL,
+    geoopt.EuclideanStiefelExact: _STIEFEL,
+    OrthogonalWeight: OrthogonalWeight.geometry,
+}
+
+
+def geometry_of(manifold: geoopt.Manifold | None) -> Geometry:
+    """The tuned kernels for ``manifold`` if there are any, else an adapter to its methods."""
+    if tuned := _TUNED.get(type(manifold)):
+        return tuned
+    if type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None:  # type: ignore[union-attr]
+        return _SPHERE
+    return GeooptGeometry(manifold)

@@ -1,0 +1,54 @@
+"""What the update needs from a manifold."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .._tensors import norms
+
+
+class Geometry(ABC):
+    """A manifold's operations on a stack of points: the first axis runs over parameters.
+
+    Parameters with equal geometries can share a stack.
+    """
+
+    #: The metric is the surrounding space's, so ``tangent`` is an orthogonal projection.
+    embedded: ClassVar[bool] = True
+    #: No step can carry a point far away, so long steps are safe.
+    compact: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The label in checkpoints and messages."""
+
+    @abstractmethod
+    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The Riemannian gradient that belongs to a Euclidean one."""
+
+    @abstractmethod
+    def retract(self, x: Tensor, move: Tensor) -> tuple[Tensor, Tensor | None]:
+        """``R_x(move)``, and a flag on the device if the result may need ``retract_carefully``."""
+
+    def retract_carefully(self, x: Tensor, move: Tensor) -> Tensor:
+        """``R_x(move)`` for a move that ``retract`` flagged."""
+        return self.retract(x, move)[0]
+
+    @abstractmethod
+    def violation(self, x: Tensor) -> float:
+        """The largest error in the manifold's defining equations."""
+
+    @abstractmethod
+    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
+        """A point near ``x`` that is zero outside ``support``, or None if none was found."""
+
+    def length(self, x: Tensor, vector: Tensor) -> Tensor:
+        """The norm of each member's tangent vector."""
+        return norms(vector)
+
+    def radius(self, x: Tensor) -> Tensor:
+        """``R``: the scale of distance for each member."""
+        return torch.clamp_min(norms(x), 1.0)

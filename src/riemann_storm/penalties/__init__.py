@@ -1,0 +1,21 @@
+"""The nonsmooth part of the objective. The public names are exported by ``riemann_storm``."""
+
+from .base import Penalty, ScaledPenalty
+from .builtin import L1, L2, GroupL1, Hinge, LInf, Max, NuclearNorm
+from .custom import Composed, Prox, Term, terms_of
+
+__all__ = [
+    "L1",
+    "L2",
+    "Composed",
+    "GroupL1",
+    "Hinge",
+    "LInf",
+    "Max",
+    "NuclearNorm",
+    "Penalty",
+    "Prox",
+    "ScaledPenalty",
+    "Term",
+    "terms_of",
+]

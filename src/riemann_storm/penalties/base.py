@@ -1,0 +1,104 @@
+"""What the update needs from a penalty."""
+
+import math
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+
+class Penalty(ABC):
+    """A convex function ``h``. To supply your own, use :class:`Prox`.
+
+    The underscored methods work on stacks, whose first axis runs over parameters.
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        """``h(x)`` as a tensor with no dimensions."""
+        self._check(x.shape)
+        return self._total(x[None])
+
+    @abstractmethod
+    def _total(self, stack: Tensor) -> Tensor:
+        """``h`` summed over the stack."""
+
+    @abstractmethod
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        """The prox of ``h*/w`` at ``shifted / w``. ``weight`` holds each member's ``w``."""
+
+    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor | None:
+        """Where the prox of ``w h`` at ``shifted`` is zero; None if ``h`` makes no zeros."""
+        return None
+
+    def _check(self, shape: torch.Size) -> None:  # noqa: B027 (most penalties take any shape)
+        """Raise ValueError unless ``h`` is defined on tensors of this shape."""
+
+    def _settings(self) -> dict[str, Any]:
+        """Plain data that identifies the function, apart from its strength."""
+        return {}
+
+
+class ScaledPenalty(Penalty):
+    """A penalty with a ``strength`` (``mu``), which may be reassigned during training."""
+
+    _takes_weights: ClassVar[bool] = False
+
+    def __init__(self, strength: float | Tensor = 1.0) -> None:
+        self.strength = strength
+
+    @property
+    def strength(self) -> float | Tensor:
+        return self._strength
+
+    @strength.setter
+    def strength(self, strength: float | Tensor) -> None:
+        name = type(self).__name__
+        if isinstance(strength, Tensor) and not strength.is_complex():
+            if strength.ndim > 0 and not self._takes_weights:
+                raise ValueError(
+                    f"{name} takes one number as its strength, not a tensor of shape "
+                    f"{tuple(strength.shape)}. For weights, use Composed({name}(), lambda x: w * x)."
+                )
+            strength = strength.detach()
+            extremes = [strength.min().item(), strength.max().item()]
+        elif isinstance(strength, Real):
+            strength = float(strength)
+            extremes = [strength]
+        else:
+            raise TypeError(
+                f"The strength of {name} must be a real number or tensor, "
+                f"not {type(strength).__name__}."
+            )
+        for extreme in extremes:
+            if not 0 <= extreme < math.inf:
+                raise ValueError(
+                    f"The strength of {name} must be finite and non-negative, but got {extreme}. "
+                    "Use 0 to switch the penalty off."
+                )
+        self._strength = strength
+
+    def _strength_for(self, stack: Tensor) -> Any:
+        """The strength as a number, or as a tensor of the stack's dtype and device."""
+        return self.strength.to(stack) if isinstance(self.strength, Tensor) else self.strength
+
+    def _weights_fit(self, shape: tuple[int, ...]) -> bool:
+        """Whether the strength broadcasts to ``shape``."""
+        own = self.strength.shape if isinstance(self.strength, Tensor) else ()
+        pairs = zip(reversed(own), reversed(shape), strict=False)
+        return len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
+
+    def _refuse_weights(self, shape: tuple[int, ...], each: str) -> ValueError:
+        return ValueError(
+            f"{type(self).__name__} has weights of shape "
+            f"{tuple(torch.as_tensor(self.strength).shape)}, which do not broadcast to "
+            f"{tuple(shape)}. Give one weight for each {each}, or put this parameter in a "
+            "group of its own."
+        )
+
+    def __repr__(self) -> str:
+        strength = self.strength
+        shown = f"<{tuple(strength.shape)} weights>" if isinstance(strength, Tensor) else strength
+        settings = "".join(f", {key}={value}" for key, value in self._settings().items())
+        return f"{type(self).__name__}({shown}{settings})"

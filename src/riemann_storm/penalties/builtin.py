@@ -1,0 +1,210 @@
+"""Penalties with a closed-form dual step.
+
+Each is the support function of a convex set (``Hinge`` after a shift), so its dual step is
+the projection on that set.
+"""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import norms
+from .base import ScaledPenalty
+
+
+class L1(ScaledPenalty):
+    """``sum(strength * |x|)``, which makes single entries zero.
+
+    Args:
+        strength: a number, or a tensor of weights that broadcasts to the parameter.
+    """
+
+    _takes_weights = True
+
+    def _total(self, stack: Tensor) -> Tensor:
+        return (self._strength_for(stack) * stack.abs()).sum()
+
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        bound = self._strength_for(shifted)
+        return (shifted / weight).clamp_(-bound, bound)
+
+    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        return shifted.abs() <= weight * self._strength_for(shifted)
+
+    def _check(self, shape: torch.Size) -> None:
+        if not self._weights_fit(shape):
+            raise self._refuse_weights(shape, "entry")
+
+
+class GroupL1(ScaledPenalty):
+    """The sum of ``strength`` times the 2-norms over ``dim``, which makes whole groups zero.
+
+    Args:
+        strength: a number, or a tensor with one weight for each group.
+        dim: the axes that one group spans. The default takes the rows of a matrix. For a
+            convolution, ``(1, 2, 3)`` takes filters and ``(0, 2, 3)`` input channels.
+    """
+
+    _takes_weights = True
+
+    def __init__(self, strength: float | Tensor = 1.0, dim: int | Sequence[int] = -1) -> None:
+        super().__init__(strength)
+        axes = tuple(dim) if isinstance(dim, Sequence) else (dim,)
+        if not axes or not all(isinstance(axis, Integral) for axis in axes):
+            raise TypeError(f"dim must be an integer or a tuple of integers, not {dim!r}.")
+        self.dim = tuple(int(axis) for axis in axes)
+
+    def _norms_and_bounds(self, stack: Tensor) -> tuple[Tensor, Any]:
+        axes = [axis % (stack.ndim - 1) + 1 for axis in self.dim]
+        lengths = torch.linalg.vector_norm(stack, dim=axes, keepdim=True)
+        bounds = self._strength_for(stack)
+        if isinstance(bounds, Tensor) and bounds.ndim < stack.ndim - 1:
+            bounds = bounds.expand(self._group_shape(stack.shape[1:])).reshape(lengths.shape[1:])
+        return lengths, bounds
+
+    def _group_shape(self, shape: torch.Size, keepdim: bool = False) -> tuple[int, ...]:
+        axes = {axis % len(shape) for axis in self.dim}
+        return tuple(
+            1 if axis in axes else size
+            for axis, size in enumerate(shape)
+            if keepdim or axis not in axes
+        )
+
+    def _total(self, stack: Tensor) -> Tensor:
+        lengths, bounds = self._norms_and_bounds(stack)
+        return (bounds * lengths).sum()
+
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        return _into_ball(shifted, weight, *self._norms_and_bounds(shifted))
+
+    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        lengths, bounds = self._norms_and_bounds(shifted)
+        return (lengths <= weight * bounds).expand_as(shifted)
+
+    def _check(self, shape: torch.Size) -> None:
+        ndim = len(shape)
+        axes = {axis % ndim for axis in self.dim if -ndim <= axis < ndim}
+        if len(axes) != len(self.dim):
+            raise ValueError(
+                f"GroupL1(dim={self.dim}) needs distinct axes of a tensor of shape "
+                f"{tuple(shape)}. Change dim, or put this parameter in a group of its own."
+            )
+        keepdim = isinstance(self.strength, Tensor) and self.strength.ndim == ndim
+        if not self._weights_fit(groups := self._group_shape(shape, keepdim)):
+            raise self._refuse_weights(groups, "group")
+
+    def _settings(self) -> dict[str, Any]:
+        return {"dim": list(self.dim)}
+
+
+class L2(ScaledPenalty):
+    """``strength`` times the 2-norm of the whole tensor, not squared."""
+
+    def _total(self, stack: Tensor) -> Tensor:
+        return self._strength_for(stack) * norms(stack).sum()
+
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        lengths = norms(shifted).view_as(weight)
+        return _into_ball(shifted, weight, lengths, self._strength_for(shifted))
+
+    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        lengths = norms(shifted).view_as(weight)
+        return (lengths <= weight * self._strength_for(shifted)).expand_as(shifted)
+
+
+class Max(ScaledPenalty):
+    """``strength`` times the largest entry."""
+
+    def _total(self, stack: Tensor) -> Tensor:
+        return self._strength_for(stack) * stack.reshape(len(stack), -1).amax(1).sum()
+
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        return _onto_simplex(shifted, weight, self._strength_for(shifted))
+
+
+class LInf(ScaledPenalty):
+    """``strength`` times the largest absolute entry."""
+
+    def _total(self, stack: Tensor) -> Tensor:
+        return self._strength_for(stack) * stack.reshape(len(stack), -1).abs().amax(1).sum()
+
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        sizes = shifted.abs()
+        on_face = _onto_simplex(sizes, weight, self._strength_for(shifted))
+        # Inside the L1 ball the simplex lies further out, so the minimum keeps the point.
+        return torch.minimum(on_face, sizes / weight).copysign(shifted)
+
+
+class NuclearNorm(ScaledPenalty):
+    """``strength`` times the sum of the singular values, taken over the last two axes."""
+
+    def _total(self, stack: Tensor) -> Tensor:
+        return self._strength_for(stack) * torch.linalg.svdvals(stack).sum()
+
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        # The SVD raises on NaN. The update notices such a value itself, and skips the step.
+        left, values, right = torch.linalg.svd(shifted.nan_to_num(0, 0, 0), full_matrices=False)
+        clipped = (values.unsqueeze(-2) / weight).clamp(max=self._strength_for(shifted))
+        return (left * clipped) @ right
+
+    def _check(self, shape: torch.Size) -> None:
+        if len(shape) < 2:
+            raise ValueError(
+                f"NuclearNorm needs a matrix, but got shape {tuple(shape)}. "
+                "Put vectors such as biases in a group of their own."
+            )
+
+
+class Hinge(ScaledPenalty):
+    """``sum(strength * max(margin - x, 0))``: the loss of a support vector machine.
+
+    Args:
+        strength: a number, or a tensor of weights that broadcasts to the argument.
+        margin: entries at or above it cost nothing.
+    """
+
+    _takes_weights = True
+
+    def __init__(self, strength: float | Tensor = 1.0, margin: float = 1.0) -> None:
+        super().__init__(strength)
+        if not (isinstance(margin, Real) and math.isfinite(margin)):
+            raise ValueError(f"The margin of Hinge must be a finite number, not {margin!r}.")
+        self.margin = float(margin)
+
+    def _total(self, stack: Tensor) -> Tensor:
+        return (self._strength_for(stack) * (self.margin - stack).relu()).sum()
+
+    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+        return ((shifted - self.margin) / weight).clamp(max=0).clamp(-self._strength_for(shifted))
+
+    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor | None:
+        if self.margin != 0:
+            return None
+        return (shifted <= 0) & (-shifted <= weight * self._strength_for(shifted))
+
+    def _check(self, shape: torch.Size) -> None:
+        if not self._weights_fit(shape):
+            raise self._refuse_weights(shape, "entry")
+
+    def _settings(self) -> dict[str, Any]:
+        return {"margin": self.margin}
+
+
+def _into_ball(shifted: Tensor, weight: Tensor, lengths: Tensor, radius: Any) -> Tensor:
+    """Project ``shifted / weight`` on a 2-norm ball, given the norms of ``shifted``."""
+    # fmin ignores the 0/0 of a zero group at zero strength.
+    return shifted * torch.fmin(weight.reciprocal(), radius / lengths)
+
+
+def _onto_simplex(shifted: Tensor, weight: Tensor, total: Any) -> Tensor:
+    """Project each member of ``shifted / weight`` on ``{y >= 0, sum(y) = total}``."""
+    rows = shifted.reshape(len(shifted), -1)
+    # A common offset changes nothing. Removing it first keeps a tiny weight from drowning `total`.
+    rows = (rows - rows.amax(1, keepdim=True)) / weight.reshape(-1, 1)
+    counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
+    levels = (rows.sort(descending=True).values.cumsum(1) - total) / counts
+    return (rows - levels.amax(1, keepdim=True)).relu().view(shifted.shape)
