@@ -116,7 +116,7 @@ def _read_strengths(pairs: list[tuple[Any, Group]]) -> dict[ScaledPenalty, Any]:
             copy.copy(penalty).strength = strength  # raises on a bad strength
             if not _equal(strengths.setdefault(penalty, strength), strength):
                 raise ValueError(
-                    f"The checkpoint has different strengths for groups that now share {penalty!r}. "
+                    f"The checkpoint has different strengths for groups that share {penalty!r}. "
                     "Give each group its own penalty object."
                 )
     # An unchanged tensor of weights stays the user's own, so editing it keeps working.

@@ -131,7 +131,7 @@ class MappedCoupling(Coupling):
         ]
 
     def track_gain(self, step_sizes: list[Tensor]) -> None:
-        """Power iteration on ``A' Z P A'^T``, with ``Z`` the step sizes and ``P`` the tangent map."""
+        """Power iteration on ``A' Z P A'^T``, for step sizes ``Z`` and tangent map ``P``."""
         probe = self.owner.state.get(self._probe_key)
         if probe is None or any(self._gain_key not in block.state for block in self.blocks):
             # A private generator leaves the user's random stream alone, and agrees across ranks.

@@ -38,7 +38,7 @@ class Group:
             raise TypeError(
                 f"manifold must be a geoopt manifold such as geoopt.Stiefel(), not {manifold!r}."
             )
-        self.manifolds = [getattr(p, "manifold", manifold) for p in self.parameters]
+        self.manifolds: list[Any] = [getattr(p, "manifold", manifold) for p in self.parameters]
         self.geometries: list[Geometry] = [geometry_of(m) for m in self.manifolds]
 
     @property

@@ -1,4 +1,4 @@
-"""What the state says about the solution: its zeros, its penalty, its distance from stationarity."""
+"""What the state says about the solution: its zeros, its penalty and its stationarity."""
 
 import math
 from dataclasses import dataclass

@@ -38,22 +38,20 @@ class GeooptGeometry(Geometry):
         return square.clamp_min(0).sqrt().to(x.dtype)[None]
 
     def radius(self, x: Tensor) -> Tensor:
+        # Distances in a foreign metric are taken to be a few units for each point.
         points = math.prod(x.shape[: x.ndim - self.manifold.ndim])
-        return x.new_full((1,), math.sqrt(points))
+        return x.new_full((1,), 3 * math.sqrt(points))
 
     def violation(self, x: Tensor) -> float:
         if not x.isfinite().all():
             return math.nan
-        if self.manifold.check_point_on_manifold(x[0]):
-            return 0.0
-        return (self.manifold.projx(x[0]) - x[0]).abs().max().item()
+        return ((self.manifold.projx(x[0]) - x[0]).abs().max() / x.abs().max().clamp_min(1)).item()
 
     def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
         point = x.masked_fill(~support, 0.0)
         for candidate in (point, self.manifold.projx(point[0])[None]):
-            if not candidate[~support].any() and self.manifold.check_point_on_manifold(
-                candidate[0]
-            ):
+            feasible = self.violation(candidate) <= 100 * torch.finfo(x.dtype).eps
+            if feasible and not candidate[~support].any():
                 return candidate
         return None
 

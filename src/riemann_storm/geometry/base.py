@@ -49,6 +49,10 @@ class Geometry(ABC):
         """The norm of each member's tangent vector."""
         return norms(vector)
 
+    def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Whether each member's loss is flat along the rotations of its columns."""
+        return x.new_zeros(len(x), dtype=torch.bool)
+
     def radius(self, x: Tensor) -> Tensor:
         """``R``: the scale of distance for each member."""
         return torch.clamp_min(norms(x), 1.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import widest
+from .._tensors import norms, widest
 from .base import Geometry
 from .support import orthonormal_on_support
 
@@ -89,6 +89,12 @@ class Stiefel(Geometry):
 
     def retract_carefully(self, x: Tensor, move: Tensor) -> Tensor:
         return self._shaped_like(x, householder_qr(self.as_tall(x + move)))
+
+    def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
+        # The slope along rotations is the skew part of x'g. The margin allows for bfloat16.
+        overlap = self.as_tall(x).mT @ self.as_tall(gradient)
+        symmetric = norms(overlap - overlap.mT) < 0.02 * norms(overlap)
+        return symmetric & (overlap.shape[-1] > 1)
 
     def violation(self, x: Tensor) -> float:
         return orthogonality_error(self.as_tall(x))

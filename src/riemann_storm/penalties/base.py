@@ -59,7 +59,7 @@ class ScaledPenalty(Penalty):
             if strength.ndim > 0 and not self._takes_weights:
                 raise ValueError(
                     f"{name} takes one number as its strength, not a tensor of shape "
-                    f"{tuple(strength.shape)}. For weights, use Composed({name}(), lambda x: w * x)."
+                    f"{tuple(strength.shape)}. To weigh entries, scale them in Composed."
                 )
             strength = strength.detach()
             extremes = [strength.min().item(), strength.max().item()]

@@ -173,7 +173,7 @@ class Hinge(ScaledPenalty):
         super().__init__(strength)
         if not (isinstance(margin, Real) and math.isfinite(margin)):
             raise ValueError(f"The margin of Hinge must be a finite number, not {margin!r}.")
-        self.margin = float(margin)
+        self.margin: float = float(margin)
 
     def _total(self, stack: Tensor) -> Tensor:
         return (self._strength_for(stack) * (self.margin - stack).relu()).sum()

@@ -1,6 +1,7 @@
 """Penalties made from the user's functions."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -122,7 +123,7 @@ def terms_of(penalty: object) -> list[Term]:
     """The terms of a group's ``penalty`` option: None, one penalty, or a list of them."""
     if penalty is None:
         return []
-    terms = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
+    terms: list[Any] = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
     for term in terms:
         if isinstance(term, Penalty | Composed):
             continue

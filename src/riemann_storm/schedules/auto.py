@@ -1,7 +1,8 @@
-"""The default schedule."""
+"""The default schedule. docs/method.md gives the reasons for its parts."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,64 +13,110 @@ from ..coupling import Coupling, DualWeights
 from ..momentum import MomentumRule
 from .base import Schedule, decaying_weight
 
-K = dict(
-    boost=10,
-    n0=300,
-    pw=6,
-    fl=0.1,
-    cap=1.0,
-    eboost=1.0,
-    efl=0.1,
-    ecap=0.1,
-    al=0.1,
-    alc=0.03,
-    trust=0.03,
-    bm=1.0,
-    forget=0.0,
-)
+
+class Pace(NamedTuple):
+    """A step profile: ``c_n = floor + boost / (1 + (n / duration)^3)``."""
+
+    #: The longest move, as a share of the radius.
+    limit: float
+    floor: float
+    boost: float = 0.0
+    duration: float = 1.0
+
+    def at(self, step: int) -> float:
+        return self.floor + self.boost / (1 + (step / self.duration) ** 3)
+
+
+# Where the loss sees only a subspace, the penalty alone picks the basis, among many local minima.
+# Long early moves find a good one, and a low floor then leaves little noise.
+_SEARCH = Pace(limit=1.0, floor=0.03, boost=5.0, duration=100)
+# Any other loss on a compact manifold, such as a network's, needs sustained and moderate moves.
+_COMPACT = Pace(limit=0.05, floor=0.1, boost=0.2, duration=300)
+# Without a bound on the weights, a long move can silence a layer for good.
+_UNBOUNDED = Pace(limit=0.03, floor=0.3)
+
+_FORGETFUL_STEPS = 2000
+_DUAL_DAMPING = 2.5
+_TRUST = 0.03
 
 
 @dataclass(frozen=True)
 class AutoSchedule(Schedule):
-    _state_keys = frozenset({"root_energy", "dual_scale", "radius"})
+    """The default schedule, which has nothing to tune and ignores the scale of the objective.
+
+    For each parameter, at step ``n``::
+
+        zeta = lr * R * min(c_n / sqrt(sum |D|^2), limit / |D|)
+        beta = 2.5 * zeta * |A'(x)|^2
+
+    ``R`` is the parameter's largest norm so far, and at least 1. ``c_n`` and ``limit``
+    depend on the kind of parameter. The dual variable moves at every step, and ``lambda``
+    is zero.
+
+    The convergence theorem of Xu, Jiang, Liu and So covers :class:`PaperSchedule` only,
+    because this ``beta`` is not summable.
+    """
+
+    _state_keys = frozenset({"radius", "searching", "root_energy", "dual_scale"})
     _pauses = True
 
     def _momentum_rule(self, block: Block) -> MomentumRule:
-        least = K["al"] if block.previous_gradient is None else K["alc"]
-        return MomentumRule(max(decaying_weight(block.step), least), K["trust"], transported=True)
+        # A long memory needs a point that moves little, so the floor on alpha falls with time.
+        least = min(0.1, max(30 / block.step, 0.03))
+        return MomentumRule(max(decaying_weight(block.step), least), _TRUST, transported=True)
 
     def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         for block in blocks:
             if block.step == 1:
-                radius = block.geometry.radius(block.x)
-                slope = norms(block.gradient)
-                block.state.update(
-                    radius=radius,
-                    root_energy=torch.zeros_like(radius),
-                    dual_scale=1e-4 * radius / torch.where(slope > 0, slope, 1.0),
-                )
-        terms = len({coupling.index for coupling in couplings})
+                _start(block)
+        # The terms of a sum push on the same entries, so they share the dual step.
+        damping = _DUAL_DAMPING * len({coupling.index for coupling in couplings})
         weights = []
         for coupling in couplings:
             scales = [block.state["dual_scale"] for block in coupling.blocks]
             coupling.track_gain(scales)
-            beta = terms * K["bm"] * coupling.response(scales)
+            beta = damping * coupling.response(scales)
             weights.append(DualWeights(beta, beta))
             if coupling.owner.step > 1:
                 coupling.ascend(weights[-1])
         return weights
 
     def _step_sizes(self, blocks: list[Block], lengths: list[Tensor], lr: float) -> list[Tensor]:
-        return [self._step_size(b, length, lr) for b, length in zip(blocks, lengths, strict=True)]
+        return [_step_size(b, length, lr) for b, length in zip(blocks, lengths, strict=True)]
 
-    def _step_size(self, block: Block, length: Tensor, lr: float) -> Tensor:
-        state, n = block.state, block.step
-        e = "" if block.geometry.compact else "e"
-        pace = K[e + "fl"] + K[e + "boost"] / (1 + (n / K["n0"]) ** K["pw"])
-        keep = math.sqrt(n / (n + K["forget"]))
-        root = state["root_energy"] = torch.hypot(keep * state["root_energy"], length)
-        unit = state["radius"] / torch.maximum(root / pace, length / K[e + "cap"])
-        unit = unit.nan_to_num(posinf=0.0)
-        floor = math.sqrt(torch.finfo(unit.dtype).eps)
-        state["dual_scale"] = torch.maximum(max(lr, floor) * unit, 0.9 * state["dual_scale"])
-        return lr * unit
+
+def _start(block: Block) -> None:
+    radius = block.geometry.radius(block.x)
+    slope = norms(block.gradient)
+    block.state.update(
+        radius=radius,
+        searching=block.geometry.ignores_basis(block.x, block.gradient).to(radius),
+        root_energy=torch.zeros_like(radius),
+        # No step size exists yet. A tiny one makes the first multiplier a subgradient.
+        dual_scale=1e-4 * radius / torch.where(slope > 0, slope, 1.0),
+    )
+
+
+def _step_size(block: Block, length: Tensor, lr: float) -> Tensor:
+    state, step = block.state, block.step
+    # Early in a search, term i of the sum weighs (i / n)^2, so the long moves' gradients fade.
+    # Otherwise all terms weigh the same, which lets the step settle when gradients are exact.
+    memory = 1 - state["searching"] / step if step <= _FORGETFUL_STEPS else 1.0
+    root = state["root_energy"] = torch.hypot(memory * state["root_energy"], length)
+
+    def slope(pace: Pace) -> Tensor:
+        return torch.maximum(root / pace.at(step), length / pace.limit)
+
+    if block.geometry.compact:
+        divisor = torch.where(state["searching"] > 0, slope(_SEARCH), slope(_COMPACT))
+    else:
+        divisor = slope(_UNBOUNDED)
+        state["radius"] = torch.maximum(state["radius"], block.geometry.radius(block.x))
+    unit = (state["radius"] / divisor).nan_to_num(posinf=0.0)  # no step while D has been zero
+
+    # The dual step divides x by beta. If beta fell abruptly, or towards the rounding of x,
+    # entries that have not yet reached zero would saturate their dual variable.
+    least_rate = math.sqrt(torch.finfo(unit.dtype).eps)
+    floor = torch.where(unit > 0, 0.9 * state["dual_scale"], state["dual_scale"])
+    state["dual_scale"] = torch.maximum(max(lr, least_rate) * unit, floor)
+    return lr * unit

@@ -1,0 +1,87 @@
+import geoopt
+import pytest
+import torch
+from helpers import (
+    assert_identical,
+    batches,
+    minimise,
+    orthogonality_error,
+    pca_loss,
+    samples,
+    snapshot,
+    stiefel,
+    train,
+)
+
+from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
+from riemann_storm.geometry import Stiefel
+from riemann_storm.solution import set_zeros
+
+PENALTIES = {
+    "l1": L1(0.5),
+    "rows": GroupL1(2.5),
+    "sum": [L1(0.3), GroupL1(0.5)],
+    "prox": Prox(lambda v, t: v.sign() * (v.abs() - 0.5 * t).relu(), lambda x: 0.5 * x.abs().sum()),
+}
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-6), (torch.float64, 1e-13)])
+def test_exact_zeros_on_the_manifold_at_no_cost(name, dtype, tolerance):
+    data, x = samples(60, dtype=dtype), stiefel(60, 5, dtype=dtype)
+    optimizer = StoRADARM([("loadings", x)], penalty=PENALTIES[name])
+    train(optimizer, lambda batch: pca_loss(x, batch), batches(data, 600, 100))
+    dense, before = x.detach().clone(), pca_loss(x, data) + optimizer.penalty_value()
+
+    (report,) = optimizer.sparsify()
+
+    assert orthogonality_error(x) < tolerance
+    assert pca_loss(x, data) + optimizer.penalty_value() < before * (1 + 1e-4)
+    assert report.zeros == (x == 0).double().mean().item() > 0.2
+    assert report.distance == pytest.approx((x - dense).norm().item(), rel=1e-4)
+    assert report.violation == pytest.approx(orthogonality_error(x), abs=1e-15)
+    assert (report.name, report.complete) == ("loadings", True)
+    if name == "rows":
+        assert torch.equal((x == 0).any(1), (x == 0).all(1))
+
+    train(optimizer, lambda batch: pca_loss(x, batch), batches(data, 50, 100), closure=True)
+    assert pca_loss(x, data) + optimizer.penalty_value() < before * 1.005
+
+
+def test_the_published_schedule_and_stacks():
+    data, x = samples(20), stiefel(2, 20, 3)
+    optimizer = StoRADARM([x], penalty=L1(0.5), schedule=PaperSchedule())
+    minimise(optimizer, lambda: pca_loss(x, data), 500, closure=True)
+    assert optimizer.sparsify()[0].zeros > 0.2
+    assert orthogonality_error(x) < 1e-13
+
+
+def test_an_impossible_support_is_reported_and_the_point_stays_feasible():
+    data, x = samples(20), stiefel(20, 3)
+    optimizer = StoRADARM([x], penalty=L1(50.0), schedule=PaperSchedule())
+    minimise(optimizer, lambda: pca_loss(x, data), 1)
+    with pytest.warns(RuntimeWarning, match="no point on the manifold"):
+        (report,) = optimizer.sparsify()
+    assert not report.complete
+    assert orthogonality_error(x) < 1e-13
+
+
+def test_columns_that_overlap_in_one_entry():
+    x = geoopt.Stiefel().projx(torch.tensor([[1.0, 0.0], [0.1, 1.0], [0.0, 0.3]]))[None]
+    zeros = torch.tensor([[[False, True], [False, False], [True, False]]])
+    point, complete = set_zeros(Stiefel(), x, zeros)
+    assert complete
+    assert not point[zeros].any()
+    assert orthogonality_error(point) < 2e-7
+
+
+@pytest.mark.parametrize("penalty", [None, Composed(L1(1.0), torch.sin)])
+def test_nothing_changes_where_there_are_no_zeros_to_set(penalty):
+    data, x = samples(8), stiefel(8, 2)
+    optimizer = StoRADARM([x], penalty=penalty)
+    assert optimizer.sparsify()[0].distance == 0
+    minimise(optimizer, lambda: pca_loss(x, data), 9)
+    before = snapshot(optimizer)
+    assert optimizer.sparsify()[0].complete
+    optimizer.stationarity()
+    assert_identical(snapshot(optimizer), before)
