@@ -73,9 +73,11 @@ def test_a_start_off_the_manifold_is_named(manifold, fill):
         StoRADARM([("basis", x)])
 
 
-def test_weights_replaced_after_construction_are_checked_too():
+@pytest.mark.parametrize("steps", [0, 3])
+def test_weights_replaced_after_construction_are_checked_too(steps):
     x = stiefel(4, 2)
     optimizer = StoRADARM([x])
+    minimise(optimizer, x.sum, steps)
     nn.init.normal_(x)
     with pytest.raises(ValueError, match="off its manifold"):
         minimise(optimizer, x.sum, 1)

@@ -91,7 +91,7 @@ def test_sparse_point_on_the_sphere_has_its_closed_form():
 
 OTHERS = {
     "ball": (geoopt.PoincareBall(), (4, 3)),
-    "lorentz": (geoopt.Lorentz(), (2, 4)),
+    "lorentz": (geoopt.Lorentz().double(), (2, 4)),
     "spd": (geoopt.SymmetricPositiveDefinite(), (3, 3)),
     "scaled": (geoopt.Scaled(geoopt.Sphere(), 3.0), (5,)),
     "product": (geoopt.ProductManifold((geoopt.Sphere(), 3), (geoopt.Euclidean(), 2)), (5,)),

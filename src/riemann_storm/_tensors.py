@@ -1,25 +1,31 @@
 """Helpers for stacks: tensors whose first axis runs over independent parameters."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 
+_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
+_MATMUL_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+
 
 def norms(stack: Tensor) -> Tensor:
     """The Frobenius norm of each member."""
-    return torch.linalg.vector_norm(stack.reshape(len(stack), -1), dim=1)
+    if stack.ndim == 1:
+        return stack.abs()
+    return torch.linalg.vector_norm(stack, dim=tuple(range(1, stack.ndim)))
 
 
-def totals(stack: Tensor) -> Tensor:
-    """The sum of each member's entries."""
-    return stack.reshape(len(stack), -1).sum(dim=1)
-
-
-def spread(scalars: Tensor, stack: Tensor) -> Tensor:
-    """One number for each member, shaped to broadcast against ``stack``."""
-    return scalars.reshape(-1, *(1,) * (stack.ndim - 1))
+def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
+    """One number for each member, as a tensor that broadcasts against ``stack``."""
+    ones = (1,) * (stack.ndim - 1)
+    if isinstance(values, Tensor):
+        return values.view(-1, *ones)
+    if len(values) == 1:
+        return stack.new_full((1, *ones), values[0])
+    return stack.new_tensor(values).view(-1, *ones)
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -32,15 +38,16 @@ def widest(tensor: Tensor) -> Tensor:
     return tensor.to(torch.float32 if tensor.device.type == "mps" else torch.float64, copy=True)
 
 
-@contextmanager
-def full_precision() -> Iterator[None]:
+def full_precision() -> AbstractContextManager[object]:
     """Suspend autocast and TF32 or bfloat16 matrix products, which would cost orthogonality."""
-    with ExitStack() as undo:
-        for device_type in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(device_type):
-                undo.enter_context(torch.autocast(device_type, enabled=False))
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            if (precision := backend.fp32_precision) not in ("none", "ieee"):
-                undo.callback(setattr, backend, "fp32_precision", precision)
-                backend.fp32_precision = "ieee"
-        yield
+    autocast = list(filter(torch.is_autocast_enabled, _DEVICE_TYPES))
+    reduced = [b for b in _MATMUL_BACKENDS if b.fp32_precision not in ("none", "ieee")]
+    if not (autocast or reduced):
+        return nullcontext()
+    undo = ExitStack()
+    for device_type in autocast:
+        undo.enter_context(torch.autocast(device_type, enabled=False))
+    for backend in reduced:
+        undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        backend.fp32_precision = "ieee"
+    return undo

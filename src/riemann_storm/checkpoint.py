@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ._tensors import working_dtype
@@ -76,18 +77,21 @@ def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[int, Any
         for aspect, live in _describe_parameter(group, position).items():
             _require_same(f"the {aspect} of {name}", layout[aspect], live)
         entries = states.get(saved["params"][position], {})
-        tensors = {key: value for key, value in entries.items() if key != "step"}
-        if _shapes(entries) != layout["state"] or not all(
-            t.isfinite().all() for t in tensors.values()
-        ):
+        finite = all(
+            torch.as_tensor(v, dtype=torch.float64, device="cpu").isfinite().all()
+            for v in entries.values()
+        )
+        if _shapes(entries) != layout["state"] or not finite:
             raise ValueError(
                 f"The checkpoint is damaged: the state of {name} is incomplete, misshapen or "
                 "not finite. Load an intact copy."
             )
         if entries:
             device, dtype = parameter.device, working_dtype(parameter.dtype)
-            copies = {key: t.to(device, dtype, copy=True) for key, t in tensors.items()}
-            result[parameter] = copies | {"step": int(entries["step"])}
+            result[parameter] = {
+                key: value.to(device, dtype, copy=True) if isinstance(value, Tensor) else value
+                for key, value in entries.items()
+            }
     return result
 
 

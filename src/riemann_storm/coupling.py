@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import norms, spread, totals
+from ._tensors import norms, spread
 from .block import Block
 from .penalties import Composed, Penalty, Term
 
@@ -17,7 +17,7 @@ _NUDGE = 1e-2
 
 
 class DualWeights(NamedTuple):
-    """``beta`` and ``w = lambda + beta``, one of each for every member of a stack."""
+    """``beta`` and ``w = lambda + beta``, shaped to broadcast against ``A(x)``."""
 
     proximal: Tensor
     total: Tensor
@@ -60,16 +60,14 @@ class Coupling:
 
     def gap(self, weights: DualWeights, multiplier: Tensor) -> Tensor:
         """``A(x) - p``, where ``p = prox_{w h}(A(x) + beta y)``."""
-        proximal, total = (spread(weight, self.image) for weight in weights)
-        return total * multiplier - proximal * self.dual
+        return weights.total * multiplier - weights.proximal * self.dual
 
     def zeros(self, weights: DualWeights) -> Tensor | None:
         """The entries of ``x`` that this term sets to zero, if it can set any."""
         return self.penalty._zeros(*self._shifted(weights))
 
     def _shifted(self, weights: DualWeights) -> tuple[Tensor, Tensor]:
-        proximal = spread(weights.proximal, self.image)
-        return torch.addcmul(self.image, proximal, self.dual), spread(weights.total, self.image)
+        return torch.addcmul(self.image, weights.proximal, self.dual), weights.total
 
     def pull_back(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
@@ -102,6 +100,8 @@ class MappedCoupling(Coupling):
         if not self._output.requires_grad:
             raise self._disconnected()
         super().__init__(term.penalty, index, blocks, self._output.detach())
+        # The multiplier is clipped, so it would hide an A(x) that is not finite.
+        self.owner.requests[f"image{index}"] = norms(self.image)
         self._probe_key, self._gain_key = f"probe{index}", f"gain{index}"
 
     def _evaluate(self, points: list[Tensor]) -> Tensor:
@@ -146,8 +146,8 @@ class MappedCoupling(Coupling):
             probe = self._power_round(probe, step_sizes)
         self.owner.state[self._probe_key] = probe
         for block, pull in zip(self.blocks, self.pull_back(probe), strict=True):
-            gain = totals(pull * block.geometry.tangent(block.x, pull))
-            block.state[self._gain_key] = gain.clamp_min(0)
+            gain = (pull * block.geometry.tangent(block.x, pull)).sum()
+            block.state[self._gain_key] = gain.clamp_min(0)[None]
 
     def _power_round(self, probe: Tensor, step_sizes: list[Tensor]) -> Tensor:
         # A finite difference stands in for A'v: unlike forward mode or a second backward pass,
@@ -159,7 +159,7 @@ class MappedCoupling(Coupling):
             )
         ]
         pairs = list(zip(self.blocks, moves, strict=True))
-        reach = torch.cat([(norms(m) / b.geometry.radius(b.x)).to(probe) for b, m in pairs]).max()
+        reach = torch.cat([(norms(m) / norms(b.x).clamp_min(1)).to(probe) for b, m in pairs]).max()
         nudge = (_NUDGE / reach).nan_to_num(0, 0, 0)
         change = self._evaluate([b.x + m * nudge.to(m) for b, m in pairs]) - self.image
         change = change / norms(change)
@@ -167,10 +167,11 @@ class MappedCoupling(Coupling):
 
     def response(self, step_sizes: list[Tensor]) -> Tensor:
         shares = [
-            (size * block.state[self._gain_key]).to(self.image)
+            (size.sum() * block.state[self._gain_key]).to(self.image)
             for block, size in zip(self.blocks, step_sizes, strict=True)
         ]
-        return torch.stack(shares).sum(0).clamp_min(torch.finfo(self.image.dtype).tiny)
+        total = torch.cat(shares).sum().clamp_min(torch.finfo(self.image.dtype).tiny)
+        return spread(total, self.image)
 
 
 class MetricCoupling(MappedCoupling):

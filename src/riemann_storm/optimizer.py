@@ -1,5 +1,6 @@
 """The ``torch.optim`` face of StoRADA-RM."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, overload
@@ -11,12 +12,15 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from . import checkpoint, replay, solution, stacking, update
 from ._geoopt import geoopt
 from ._tensors import full_precision
+from .block import Block
 from .coupling import couple
 from .groups import Group
 from .penalties import Term
 from .schedules import AutoSchedule, Schedule
 
 _Loss = TypeVar("_Loss")
+# A block of a group, with its next point.
+_Move = tuple[Group, Block, Tensor]
 
 
 class StoRADARM(Optimizer):
@@ -122,7 +126,7 @@ class StoRADARM(Optimizer):
 
     def _plan_with_closure(
         self, groups: list[Group], parameters: list[Tensor], closure: Callable[[], Any]
-    ) -> tuple[Any, list[tuple[Group, update.Proposal]] | None]:
+    ) -> tuple[Any, list[_Move] | None]:
         if replay.called_by_grad_scaler():
             raise RuntimeError(
                 "GradScaler cannot unscale the gradients that a closure makes. Call backward() "
@@ -158,41 +162,35 @@ class StoRADARM(Optimizer):
         groups: list[Group],
         previous_gradients: Mapping[Tensor, Tensor],
         accumulated: list[Tensor],
-    ) -> list[tuple[Group, update.Proposal]] | None:
+    ) -> list[_Move] | None:
         """Work out the whole step without changing anything. None means that it is skipped."""
-        moves = []
         with full_precision():
+            aimed = []
             for group in groups:
                 positions = stacking.trainable_positions(group)
                 if blocks := stacking.gather(group, positions, self.state, previous_gradients):
                     couplings = couple(group.terms, blocks, group.parameters)
-                    proposals = update.propose(blocks, couplings, group.schedule, group.lr)
-                    moves += [(group, proposal) for proposal in proposals]
-            unsound, would_lose_gradients = update.settle([p for _, p in moves], accumulated)
-        if would_lose_gradients:
-            raise RuntimeError(
-                "step(closure) found gradients from outside the closure, as in gradient "
-                "accumulation, and cannot repeat them at the previous point. Pass "
-                "variance_reduction=False to keep them, or do every backward() in the closure."
-            )
-        if unsound:
-            group = next(group for group, proposal in moves if proposal.block is unsound[0])
-            warnings.warn(
-                "StoRADARM skipped a step: the gradient or the penalty is NaN or infinite for a "
-                f"parameter of shape {tuple(unsound[0].x.shape[1:])} in group {group.index}.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            return None
+                    aimed.append((group, blocks, update.aim(blocks, couplings, group.schedule)))
+            if update.fetch([block for _, blocks, _ in aimed for block in blocks], accumulated):
+                raise RuntimeError(
+                    "step(closure) found gradients from outside the closure, as in gradient "
+                    "accumulation, and cannot repeat them at the previous point. Pass "
+                    "variance_reduction=False to keep them, or do every backward() in the closure."
+                )
+            moves = []
+            for group, blocks, directions in aimed:
+                if not all(_can_move(group, block) for block in blocks):
+                    return None
+                points = update.advance(blocks, directions, group.schedule, group.lr)
+                moves += [(group, *pair) for pair in zip(blocks, points, strict=True)]
         return moves
 
-    def _commit(self, moves: list[tuple[Group, update.Proposal]]) -> None:
-        moved = {g.parameters[i] for g, proposal in moves for i in proposal.block.positions}
-        if moved:
-            for parameter in self.state.keys() - moved:  # it rests, so it has no other point
-                self.state[parameter].pop("previous", None)
-        for group, proposal in moves:
-            stacking.scatter(group, proposal, self.state, self.variance_reduction)
+    def _commit(self, moves: list[_Move]) -> None:
+        if moves:
+            for entries in self.state.values():  # a parameter that rests has no other point
+                entries.pop("previous", None)
+        for group, block, point in moves:
+            stacking.scatter(group, block, point, self.state, self.variance_reduction)
 
     @torch.no_grad()
     def sparsify(self) -> list[solution.SparsifyReport]:
@@ -254,3 +252,19 @@ class StoRADARM(Optimizer):
         replay.mark_gradients_seen(p for group in groups for p in group.parameters)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
+
+
+def _can_move(group: Group, block: Block) -> bool:
+    """Judge a block's readings: warn if they are not finite, raise if it has left its manifold."""
+    for member, position in enumerate(block.positions):
+        if not all(math.isfinite(values[member]) for values in block.readings.values()):
+            warnings.warn(
+                "StoRADARM skipped a step: the gradient, the penalty or the value of "
+                f"{group.label(position)} is NaN or infinite.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return False
+        if not block.geometry.admits_norm(block.x, block.readings["norm"][member]):
+            group.check()
+    return True

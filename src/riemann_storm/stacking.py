@@ -11,7 +11,6 @@ from ._tensors import working_dtype
 from .block import Block
 from .geometry import Euclidean
 from .groups import Group, check_tensor
-from .update import Proposal
 
 State = MutableMapping[Tensor, dict[str, Any]]
 
@@ -48,14 +47,14 @@ def gather(
 ) -> list[Block]:
     """Stack the chosen parameters into as few blocks as their differences allow."""
     stacks: dict[Hashable, list[tuple[int, dict[str, Any]]]] = defaultdict(list)
-    composed = group.is_composed
+    stackable = len(group.parameters) > 1 and not group.is_composed
     for position in positions:
         p, geometry = group.parameters[position], group.geometries[position]
         entries = state.get(p, {})
         if not has_started(group, entries):
             entries = {}
         kind: Hashable = position
-        if geometry.embedded and not composed and p.numel() <= _LARGEST_STACKED:
+        if stackable and geometry.embedded and p.numel() <= _LARGEST_STACKED:
             age = (entries.get("step"), frozenset(entries), p in previous_gradients)
             kind = (geometry, p.shape, p.dtype, p.device, age)
         stacks[kind].append((position, entries))
@@ -70,56 +69,58 @@ def _block(
     positions, states = zip(*members, strict=True)
     parameters = [group.parameters[position] for position in positions]
     first, geometry = parameters[0], group.geometries[positions[0]]
-    dtype = working_dtype(first.dtype)
+    dtype, device = working_dtype(first.dtype), first.device
     if first.dtype != dtype:  # the model may have been cast since the optimizer was built
         check_tensor(first, group.label(positions[0]), not isinstance(geometry, Euclidean))
 
     def stack(tensors: list[Tensor]) -> Tensor:
         # Always contiguous: rounding depends on the layout, and a resumed run must not differ.
         stacked = tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
-        return stacked.to(first.device, dtype).contiguous()
+        if stacked.dtype != dtype or stacked.device != device:
+            stacked = stacked.to(device, dtype)
+        return stacked.contiguous()
 
-    recursive = first in previous_gradients and "previous" in states[0]
-    wanted = [
-        key
-        for key in states[0]
-        if key != "step" and (key != "previous" or recursive) and not _is_orphan(key, group)
-    ]
-    return Block(
+    x = torch.stack(parameters).contiguous()  # a copy, which becomes "previous"
+    block = Block(
         geometry,
-        x=torch.stack(parameters).to(dtype).contiguous(),  # a copy, which becomes "previous"
-        gradient=stack([_gradient(group, position) for position in positions]),
+        x if x.dtype == dtype else x.to(dtype),
+        stack([_gradient(group, position) for position in positions]),
         step=states[0].get("step", 0) + 1,
-        state={key: stack([entries[key] for entries in states]) for key in wanted},
-        previous_gradient=stack([previous_gradients[p] for p in parameters]) if recursive else None,
+        numbers=[{k: v for k, v in entries.items() if type(v) is float} for entries in states],
         positions=positions,
     )
+    if previous_gradients and first in previous_gradients and "previous" in states[0]:
+        block.previous_gradient = stack([previous_gradients[p] for p in parameters])
+    for key, value in states[0].items():
+        needed = block.previous_gradient is not None if key == "previous" else _is_live(key, group)
+        if needed and isinstance(value, Tensor):
+            block.state[key] = stack([entries[key] for entries in states])
+    return block
 
 
 def _gradient(group: Group, position: int) -> Tensor:
     parameter = group.parameters[position]
-    if parameter.grad is None:
+    if (gradient := parameter.grad) is None:
         return torch.zeros_like(parameter)
-    if parameter.grad.layout != torch.strided:
+    if gradient.layout != torch.strided:
         raise RuntimeError(
             f"{group.label(position)} has a sparse gradient, which StoRADARM does not support. "
             "Build the layer with sparse=False."
         )
-    return parameter.grad
+    return gradient
 
 
-def _is_orphan(key: str, group: Group) -> bool:
-    """Whether a state entry belongs to a penalty term that has been removed."""
+def _is_live(key: str, group: Group) -> bool:
+    """False for a state entry of a penalty term that has been removed."""
     stem = key.rstrip("0123456789")
-    return stem in _TERM_ENTRIES and int(key[len(stem) :]) >= len(group.terms)
+    return stem not in _TERM_ENTRIES or int(key[len(stem) :]) < len(group.terms)
 
 
-def scatter(group: Group, proposal: Proposal, state: State, keep_previous: bool) -> None:
-    """Write a settled proposal to its parameters and their state. Repeating it is harmless."""
-    block = proposal.block
+def scatter(group: Group, block: Block, point: Tensor, state: State, keep_previous: bool) -> None:
+    """Write a block's next point and state to its parameters. Repeating it is harmless."""
     parameters = [group.parameters[position] for position in block.positions]
-    entries = {**block.state, "previous": block.x} if keep_previous else block.state
-    rows = zip(*(stack.unbind() for stack in entries.values()), strict=True)
-    for parameter, row in zip(parameters, rows, strict=True):
-        state[parameter] = dict(zip(entries, row, strict=True), step=block.step)
-    torch._foreach_copy_(parameters, proposal.point.unbind())
+    stacks = {**block.state, "previous": block.x} if keep_previous else block.state
+    rows = zip(*[stack.unbind() for stack in stacks.values()], strict=True)
+    for parameter, row, numbers in zip(parameters, rows, block.numbers, strict=True):
+        state[parameter] = dict(zip(stacks, row, strict=True), **numbers, step=block.step)
+    torch._foreach_copy_(parameters, point.unbind())

@@ -2,39 +2,24 @@
 
 With ``u`` the multiplier of each penalty term::
 
-    D = tangent(x, d + A'(x)^T u)
-    x = retract(x, -zeta D)
+    D = tangent(x, d + A'(x)^T u)        aim
+    x = retract(x, -zeta D)              advance
 
-``propose`` does the arithmetic without waiting for the device. ``settle`` then makes the
-one read that says whether the result can be kept.
+Between the two, ``fetch`` makes the step's one read from the device. It tells whether the
+step is sound, and lets ``zeta`` be worked out in plain numbers.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import islice
 
 import torch
 from torch import Tensor
 
-from ._tensors import spread, totals
+from ._tensors import norms, spread
 from .block import Block
 from .coupling import Coupling
 from .momentum import descent_direction
 from .schedules import Schedule
-
-
-@dataclass(eq=False)
-class Proposal:
-    """Where a block would go."""
-
-    block: Block
-    move: Tensor
-    point: Tensor
-    #: A flag, set if the fast retraction was not accurate enough for this move.
-    inaccurate: Tensor | None
-    #: Vectors that are finite if and only if the step is sound.
-    witnesses: list[Tensor]
 
 
 def forces(couplings: list[Coupling], multipliers: list[Tensor]) -> dict[Block, Tensor]:
@@ -46,62 +31,46 @@ def forces(couplings: list[Coupling], multipliers: list[Tensor]) -> dict[Block, 
     return total
 
 
-def propose(
-    blocks: list[Block], couplings: list[Coupling], schedule: Schedule, lr: float
-) -> list[Proposal]:
-    """Advance the state of one group's blocks, and work out their next points."""
+def aim(blocks: list[Block], couplings: list[Coupling], schedule: Schedule) -> list[Tensor]:
+    """Update the dual variables and gradient estimates of one group, and return each ``D``."""
     weights = schedule._begin_step(blocks, couplings)
     force = forces(couplings, [c.multiplier(w) for c, w in zip(couplings, weights, strict=True)])
-    directions = [descent_direction(b, force.get(b), schedule._momentum_rule(b)) for b in blocks]
-    lengths = [b.geometry.length(b.x, d) for b, d in zip(blocks, directions, strict=True)]
-    sizes = schedule._step_sizes(blocks, lengths, lr)
-
-    proposals = {}
-    for block, direction, length, size in zip(blocks, directions, lengths, sizes, strict=True):
-        move = spread(-size, direction) * direction
-        # Even a zero move would change the last bits of a retracted point.
-        point, inaccurate = block.geometry.retract(block.x, move) if lr else (block.x, None)
-        witnesses = [length, size]
-        if not block.geometry.compact:
-            witnesses.append(totals(point))
-        proposals[block] = Proposal(block, move, point, inaccurate, witnesses)
-    for coupling in couplings:
-        if coupling.image is not coupling.owner.x:  # a clipped multiplier hides an infinite A(x)
-            proposals[coupling.owner].witnesses.append(totals(coupling.image))
-    return list(proposals.values())
+    directions = []
+    for block in blocks:
+        direction = descent_direction(block, force.get(block), schedule._momentum_rule(block))
+        block.requests["length"] = block.geometry.length(block.x, direction)
+        block.requests["norm"] = norms(block.x)
+        directions.append(direction)
+    return directions
 
 
-def settle(proposals: list[Proposal], flags: Sequence[Tensor] = ()) -> tuple[list[Block], bool]:
-    """Return the blocks whose step is not finite, and whether any of ``flags`` is set.
-
-    If there are none, every proposal's point is final. This is a step's only read from the
-    device, which is why a caller's own ``flags`` ride along.
-    """
-    requests = [list(flags)]
-    for proposal in proposals:
-        requests += [
-            proposal.witnesses,
-            [] if proposal.inaccurate is None else [proposal.inaccurate],
-        ]
-    flagged, *answers = _read(requests)
-    unsound = [
-        proposal.block
-        for proposal, witnesses in zip(proposals, answers[0::2], strict=True)
-        if not all(map(math.isfinite, witnesses))
-    ]
-    if not unsound:
-        for proposal, inaccurate in zip(proposals, answers[1::2], strict=True):
-            if any(inaccurate):
-                block = proposal.block
-                proposal.point = block.geometry.retract_carefully(block.x, proposal.move)
-    return unsound, any(flagged)
-
-
-def _read(requests: list[list[Tensor]]) -> list[list[float]]:
-    """The entries of each list of tensors, fetched in one transfer."""
-    vectors = [tensor.reshape(-1) for request in requests for tensor in request]
+def fetch(blocks: list[Block], flags: Sequence[Tensor] = ()) -> bool:
+    """Answer all the blocks' requests in one transfer, and tell whether any of ``flags`` is set."""
+    vectors = [vector for block in blocks for vector in block.requests.values()]
+    vectors += [flag[None] for flag in flags]
     if not vectors:
-        return [[] for _ in requests]
-    device = next((v.device for v in vectors if not v.is_cpu), vectors[0].device)
-    values = iter(torch.cat([vector.to(device) for vector in vectors]).tolist())
-    return [list(islice(values, sum(t.numel() for t in request))) for request in requests]
+        return False
+    if len(devices := {vector.device for vector in vectors}) > 1:
+        hub = next(device for device in devices if device.type != "cpu")
+        vectors = [vector.to(hub) for vector in vectors]
+    values = iter(torch.cat(vectors).tolist())
+    for block in blocks:
+        members = len(block.numbers)
+        block.readings = {key: list(islice(values, members)) for key in block.requests}
+    return any(values)
+
+
+def advance(
+    blocks: list[Block], directions: list[Tensor], schedule: Schedule, lr: float
+) -> list[Tensor]:
+    """The next point of each of one group's blocks."""
+    points = []
+    all_sizes = schedule._step_sizes(blocks, lr)
+    for block, direction, sizes in zip(blocks, directions, all_sizes, strict=True):
+        longest = max(s * length for s, length in zip(sizes, block.readings["length"], strict=True))
+        if longest == 0:  # even so, a retraction would change the last bits
+            points.append(block.x)
+        else:
+            move = direction * spread([-size for size in sizes], direction)
+            points.append(block.geometry.retract(block.x, move, longest))
+    return points

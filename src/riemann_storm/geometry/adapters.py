@@ -25,22 +25,19 @@ class GeooptGeometry(Geometry):
         parts = (m for m in self.manifold.modules() if isinstance(m, geoopt.Manifold))
         return "geoopt." + "/".join(type(part).__name__ for part in parts)
 
-    # Some manifolds factorise their input and raise on NaN. These methods pass them finite
-    # values only, and ``length`` still reports the fault.
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return self.manifold.egrad2rgrad(x[0], _finite(gradient[0]))[None] + 0 * gradient
+        return self.manifold.egrad2rgrad(x[0], gradient[0].clone())[None]  # Lorentz works in place
 
-    def retract(self, x: Tensor, move: Tensor) -> tuple[Tensor, None]:
-        return self.manifold.retr(x[0], _finite(move[0]))[None], None
+    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
+        point = self.manifold.retr(x[0], move[0])[None]
+        return torch.where(point.isfinite().all(), point, x)  # an exponential map can overflow
 
     def length(self, x: Tensor, vector: Tensor) -> Tensor:
-        square = self.manifold.inner(x[0], _finite(vector[0])).sum() + 0 * vector.sum()
-        return square.clamp_min(0).sqrt().to(x.dtype)[None]
+        return self.manifold.inner(x[0], vector[0]).sum().abs().sqrt().to(x.dtype)[None]
 
-    def radius(self, x: Tensor) -> Tensor:
+    def radius(self, x: Tensor, norm: float) -> float:
         # Distances in a foreign metric are taken to be a few units for each point.
-        points = math.prod(x.shape[: x.ndim - self.manifold.ndim])
-        return x.new_full((1,), 3 * math.sqrt(points))
+        return 3 * math.sqrt(math.prod(x.shape[: x.ndim - self.manifold.ndim]))
 
     def violation(self, x: Tensor) -> float:
         if not x.isfinite().all():
@@ -54,10 +51,6 @@ class GeooptGeometry(Geometry):
             if feasible and not candidate[~support].any():
                 return candidate
         return None
-
-
-def _finite(tensor: Tensor) -> Tensor:
-    return torch.nan_to_num(tensor, 0.0, 0.0, 0.0)
 
 
 class OrthogonalWeight(geoopt.Manifold):
@@ -81,7 +74,7 @@ class OrthogonalWeight(geoopt.Manifold):
         return self.geometry.tangent(x[None], u[None])[0]
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.geometry.retract_carefully(x[None], u[None])[0]
+        return self.geometry.retract(x[None], u[None].clone(), math.inf)[0]
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return self.proju(y, v)

@@ -30,12 +30,8 @@ class Geometry(ABC):
         """The Riemannian gradient that belongs to a Euclidean one."""
 
     @abstractmethod
-    def retract(self, x: Tensor, move: Tensor) -> tuple[Tensor, Tensor | None]:
-        """``R_x(move)``, and a flag on the device if the result may need ``retract_carefully``."""
-
-    def retract_carefully(self, x: Tensor, move: Tensor) -> Tensor:
-        """``R_x(move)`` for a move that ``retract`` flagged."""
-        return self.retract(x, move)[0]
+    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
+        """``R_x(move)``. No member's move is longer than ``longest``; ``move`` may be reused."""
 
     @abstractmethod
     def violation(self, x: Tensor) -> float:
@@ -53,6 +49,10 @@ class Geometry(ABC):
         """Whether each member's loss is flat along the rotations of its columns."""
         return x.new_zeros(len(x), dtype=torch.bool)
 
-    def radius(self, x: Tensor) -> Tensor:
-        """``R``: the scale of distance for each member."""
-        return torch.clamp_min(norms(x), 1.0)
+    def radius(self, x: Tensor, norm: float) -> float:
+        """``R``: the scale of distance for a member with this Frobenius norm."""
+        return max(norm, 1.0)
+
+    def admits_norm(self, x: Tensor, norm: float) -> bool:
+        """Whether a point of the manifold can have about this Frobenius norm."""
+        return True

@@ -1,5 +1,6 @@
 """Flat space and the unit sphere."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,8 +20,8 @@ class Euclidean(Geometry):
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient
 
-    def retract(self, x: Tensor, move: Tensor) -> tuple[Tensor, None]:
-        return x + move, None
+    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
+        return move.add_(x)
 
     def violation(self, x: Tensor) -> float:
         return 0.0
@@ -38,8 +39,11 @@ class Sphere(Geometry):
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         return torch.addcmul(gradient, x, (x * gradient).sum(-1, keepdim=True), value=-1)
 
-    def retract(self, x: Tensor, move: Tensor) -> tuple[Tensor, None]:
-        return _normalised(x + move), None
+    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
+        return _normalised(move.add_(x))
+
+    def admits_norm(self, x: Tensor, norm: float) -> bool:
+        return math.isclose(norm**2, math.prod(x.shape[1:-1]), rel_tol=0.01)
 
     def violation(self, x: Tensor) -> float:
         return (widest(x).square().sum(-1) - 1).abs().max().item()

@@ -1,5 +1,6 @@
 """Matrices with orthonormal columns, at O(d r^2) a step and with nothing of size d x d."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -9,28 +10,23 @@ from .._tensors import norms, widest
 from .base import Geometry
 from .support import orthonormal_on_support
 
-# Cholesky QR loses a factor cond(Z'Z) of accuracy. Above this bound Householder QR takes over.
-_CONDITION_LIMIT = 16.0
+# For a tangent move Z'Z = I + move'move. Cholesky QR loses a factor cond(Z'Z) of accuracy,
+# so Householder QR, which is slower, takes over for moves longer than this.
+_CHOLESKY_REACH = 8.5
 
 
 def tangent(x: Tensor, gradient: Tensor) -> Tensor:
-    """``g - x sym(x'g)``: the orthogonal projection on the tangent space at ``x``."""
-    overlap = x.mT @ gradient
-    return torch.sub(gradient, x @ (overlap + overlap.mT), alpha=0.5)
+    """``g - x sym(x'g)``: the orthogonal projection on the tangent space, for a batch of ``x``."""
+    overlap = torch.bmm(x.mT, gradient)
+    return torch.baddbmm(gradient, x, overlap + overlap.mT, alpha=-0.5)
 
 
-def cholesky_qr(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The Q factor of ``z = x + tangent move``, and a flag that is true if it is inaccurate.
-
-    Since ``z'z = I + move'move``, no eigenvalue of ``z'z`` is below 1, and its largest
-    absolute row sum bounds its condition number.
-    """
-    gram = z.mT @ z
-    lower, failed = torch.linalg.cholesky_ex(gram)
-    identity = torch.eye(gram.shape[-1], dtype=z.dtype, device=z.device)
-    inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
-    bound = torch.linalg.vector_norm(gram, 1, dim=-1).amax()
-    return z @ inverse.mT, torch.logical_or(bound > _CONDITION_LIMIT, failed.any())
+def cholesky_qr(z: Tensor) -> Tensor:
+    """The Q factors of a batch of well-conditioned ``z``."""
+    upper, _ = torch.linalg.cholesky_ex(torch.bmm(z.mT, z), upper=True)
+    identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
+    # Inverting the small factor and multiplying is twice as fast as a solve with d rows.
+    return torch.bmm(z, torch.linalg.solve_triangular(upper, identity, upper=True))
 
 
 def householder_qr(z: Tensor) -> Tensor:
@@ -68,31 +64,33 @@ class Stiefel(Geometry):
         return "OrthogonalWeight" if self.flatten else "Stiefel"
 
     def as_tall(self, stack: Tensor) -> Tensor:
-        """The stack as matrices with at least as many rows as columns."""
+        """The stack as one batch of matrices with at least as many rows as columns."""
         if not self.flatten:
-            return stack
+            return stack if stack.ndim == 3 else stack.flatten(0, -3)
         matrices = stack.flatten(2)
         return matrices.mT if matrices.shape[1] < matrices.shape[2] else matrices
 
     def _shaped_like(self, stack: Tensor, tall: Tensor) -> Tensor:
-        if not self.flatten:
-            return tall
-        matrices = tall if tall.shape[1] == stack.shape[1] else tall.mT
-        return matrices.contiguous().view(stack.shape)
+        if self.flatten and tall.shape[1] != stack.shape[1]:
+            tall = tall.mT.contiguous()
+        return tall if tall.shape == stack.shape else tall.reshape(stack.shape)
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self._shaped_like(x, tangent(self.as_tall(x), self.as_tall(gradient)))
 
-    def retract(self, x: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
-        q, inaccurate = cholesky_qr(self.as_tall(x + move))
-        return self._shaped_like(x, q), inaccurate
+    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
+        qr = cholesky_qr if longest <= _CHOLESKY_REACH else householder_qr
+        return self._shaped_like(x, qr(self.as_tall(move.add_(x))))
 
-    def retract_carefully(self, x: Tensor, move: Tensor) -> Tensor:
-        return self._shaped_like(x, householder_qr(self.as_tall(x + move)))
+    def admits_norm(self, x: Tensor, norm: float) -> bool:
+        shape = x.shape
+        rows = max(shape[1], math.prod(shape[2:])) if self.flatten else shape[-2]
+        return math.isclose(norm**2, math.prod(shape[1:]) / rows, rel_tol=0.01)
 
     def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
         # The slope along rotations is the skew part of x'g. The margin allows for bfloat16.
         overlap = self.as_tall(x).mT @ self.as_tall(gradient)
+        overlap = overlap.unflatten(0, (len(x), -1))
         symmetric = norms(overlap - overlap.mT) < 0.02 * norms(overlap)
         return symmetric & (overlap.shape[-1] > 1)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norms
+from .._tensors import norms, spread
 from ..block import Block
 from ..coupling import Coupling, DualWeights
 from ..momentum import MomentumRule
@@ -37,6 +37,7 @@ _UNBOUNDED = Pace(limit=0.03, floor=0.3)
 
 _FORGETFUL_STEPS = 2000
 _DUAL_DAMPING = 2.5
+_LEAST_DUAL_RATE = {torch.float32: 3e-4, torch.float64: 1e-8}
 _TRUST = 0.03
 
 
@@ -57,7 +58,7 @@ class AutoSchedule(Schedule):
     because this ``beta`` is not summable.
     """
 
-    _state_keys = frozenset({"radius", "searching", "root_energy", "dual_scale"})
+    _state_keys = frozenset({"radius", "searching", "energy", "dual_scale"})
     _pauses = True
 
     def _momentum_rule(self, block: Block) -> MomentumRule:
@@ -68,55 +69,57 @@ class AutoSchedule(Schedule):
     def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         for block in blocks:
             if block.step == 1:
-                _start(block)
+                block.requests["searching"] = block.geometry.ignores_basis(block.x, block.gradient)
+                block.requests["dual_scale"] = _first_dual_scale(block)
         # The terms of a sum push on the same entries, so they share the dual step.
         damping = _DUAL_DAMPING * len({coupling.index for coupling in couplings})
         weights = []
         for coupling in couplings:
-            scales = [block.state["dual_scale"] for block in coupling.blocks]
+            scales = [_dual_scales(block, damping) for block in coupling.blocks]
             coupling.track_gain(scales)
-            beta = damping * coupling.response(scales)
+            beta = coupling.response(scales)
             weights.append(DualWeights(beta, beta))
             if coupling.owner.step > 1:
                 coupling.ascend(weights[-1])
         return weights
 
-    def _step_sizes(self, blocks: list[Block], lengths: list[Tensor], lr: float) -> list[Tensor]:
-        return [_step_size(b, length, lr) for b, length in zip(blocks, lengths, strict=True)]
+    def _step_sizes(self, blocks: list[Block], lr: float) -> list[list[float]]:
+        return [[_step_size(b, member, lr) for member in range(len(b.numbers))] for b in blocks]
 
 
-def _start(block: Block) -> None:
-    radius = block.geometry.radius(block.x)
+def _first_dual_scale(block: Block) -> Tensor:
+    """A stand-in for ``zeta`` before the first step, so small that ``u`` is a subgradient."""
     slope = norms(block.gradient)
-    block.state.update(
-        radius=radius,
-        searching=block.geometry.ignores_basis(block.x, block.gradient).to(radius),
-        root_energy=torch.zeros_like(radius),
-        # No step size exists yet. A tiny one makes the first multiplier a subgradient.
-        dual_scale=1e-4 * radius / torch.where(slope > 0, slope, 1.0),
-    )
+    return 1e-4 * norms(block.x).clamp_min(1) / torch.where(slope > 0, slope, 1.0)
 
 
-def _step_size(block: Block, length: Tensor, lr: float) -> Tensor:
-    state, step = block.state, block.step
+def _dual_scales(block: Block, damping: float) -> Tensor:
+    if block.step == 1:
+        return spread(damping * block.requests["dual_scale"], block.x)
+    return spread([damping * numbers["dual_scale"] for numbers in block.numbers], block.x)
+
+
+def _step_size(block: Block, member: int, lr: float) -> float:
+    """``zeta`` for one member of a block, whose numbers this updates."""
+    numbers, readings, step = block.numbers[member], block.readings, block.step
+    if step == 1:
+        numbers.update({key: float(readings[key][member]) for key in ("searching", "dual_scale")})
+        numbers.update(radius=0.0, energy=0.0)
+    pace = _SEARCH if numbers["searching"] else _COMPACT if block.geometry.compact else _UNBOUNDED
+    radius = block.geometry.radius(block.x, readings["norm"][member])
+    radius = numbers["radius"] = max(numbers["radius"], radius)
+
     # Early in a search, term i of the sum weighs (i / n)^2, so the long moves' gradients fade.
     # Otherwise all terms weigh the same, which lets the step settle when gradients are exact.
-    memory = 1 - state["searching"] / step if step <= _FORGETFUL_STEPS else 1.0
-    root = state["root_energy"] = torch.hypot(memory * state["root_energy"], length)
-
-    def slope(pace: Pace) -> Tensor:
-        return torch.maximum(root / pace.at(step), length / pace.limit)
-
-    if block.geometry.compact:
-        divisor = torch.where(state["searching"] > 0, slope(_SEARCH), slope(_COMPACT))
-    else:
-        divisor = slope(_UNBOUNDED)
-        state["radius"] = torch.maximum(state["radius"], block.geometry.radius(block.x))
-    unit = (state["radius"] / divisor).nan_to_num(posinf=0.0)  # no step while D has been zero
+    memory = (1 - 1 / step) ** 2 if pace is _SEARCH and step <= _FORGETFUL_STEPS else 1.0
+    length = readings["length"][member]
+    energy = numbers["energy"] = memory * numbers["energy"] + length**2
+    if energy == 0:
+        return 0.0
+    unit = radius / max(math.sqrt(energy) / pace.at(step), length / pace.limit)
 
     # The dual step divides x by beta. If beta fell abruptly, or towards the rounding of x,
     # entries that have not yet reached zero would saturate their dual variable.
-    least_rate = math.sqrt(torch.finfo(unit.dtype).eps)
-    floor = torch.where(unit > 0, 0.9 * state["dual_scale"], state["dual_scale"])
-    state["dual_scale"] = torch.maximum(max(lr, least_rate) * unit, floor)
+    least_rate = _LEAST_DUAL_RATE[block.x.dtype]
+    numbers["dual_scale"] = max(max(lr, least_rate) * unit, 0.9 * numbers["dual_scale"])
     return lr * unit

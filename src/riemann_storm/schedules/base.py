@@ -3,17 +3,15 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from torch import Tensor
-
 from ..block import Block
 from ..coupling import Coupling, DualWeights
 from ..momentum import MomentumRule
 
 
 class Schedule(ABC):
-    """The numbers that steer the update. What a schedule remembers lives in the blocks' state."""
+    """The numbers that steer the update. What a schedule remembers lives in the blocks."""
 
-    #: The entries that it keeps in every block's state.
+    #: The entries that it keeps for every parameter.
     _state_keys: ClassVar[frozenset[str]]
     #: A group at ``lr = 0`` takes no step at all, so its dual variable does not run ahead.
     _pauses: ClassVar[bool] = False
@@ -31,8 +29,8 @@ class Schedule(ABC):
         """
 
     @abstractmethod
-    def _step_sizes(self, blocks: list[Block], lengths: list[Tensor], lr: float) -> list[Tensor]:
-        """``zeta`` for each member of each block, given each ``|D|``."""
+    def _step_sizes(self, blocks: list[Block], lr: float) -> list[list[float]]:
+        """``zeta`` for each member of each block, from the readings of ``|D|``."""
 
 
 def decaying_weight(step: int) -> float:

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from .._tensors import spread
 from ..block import Block
 from ..coupling import Coupling, DualWeights
 from ..momentum import MomentumRule
@@ -58,8 +59,9 @@ class PaperSchedule(Schedule):
     def _round(self, block: Block) -> int:
         return (block.step - 1) // self.inner_steps + 1
 
-    def _dual_weights(self, block: Block, round_: int) -> DualWeights:
-        beta = block.state["beta1"] / round_**self.rho
+    def _dual_weights(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
+        round_ = self._round(coupling.owner) - rounds_ago
+        beta = spread(coupling.owner.state["beta1"] / round_**self.rho, coupling.image)
         return DualWeights(beta, beta + self.lambda1 / round_ ** (1 / 3))
 
     def _momentum_rule(self, block: Block) -> MomentumRule:
@@ -69,7 +71,7 @@ class PaperSchedule(Schedule):
         for block in blocks:
             if block.step == 1:
                 zeros = block.x.new_zeros(len(block.x))
-                block.state.update(energy=zeros, beta1=zeros + self.beta1, residual=zeros)
+                block.state.update(beta1=zeros + self.beta1, residual=zeros)
         due = [b for b in blocks if b.step > 1 and (b.step - 1) % self.inner_steps == 0]
         if residuals := [self._end_round(c) for c in couplings if c.owner in due]:
             for block in due:
@@ -78,21 +80,22 @@ class PaperSchedule(Schedule):
                 stalled = residual >= self.tau1 * state["residual"]
                 state["beta1"] = torch.where(stalled, self.tau2 * state["beta1"], state["beta1"])
                 state["residual"] = residual.repeat(len(block.x))
-        return [self._dual_weights(c.owner, self._round(c.owner)) for c in couplings]
+        return [self._dual_weights(coupling) for coupling in couplings]
 
     def _end_round(self, coupling: Coupling) -> Tensor:
         """Take the dual step and return its residual, the paper's ``delta``."""
-        weights = self._dual_weights(coupling.owner, self._round(coupling.owner) - 1)
+        weights = self._dual_weights(coupling, rounds_ago=1)
         residual = coupling.gap(weights, coupling.multiplier(weights)).abs().max()
         coupling.ascend(weights)
         return residual
 
-    def _step_sizes(self, blocks: list[Block], lengths: list[Tensor], lr: float) -> list[Tensor]:
-        first = lengths[0]
-        energy = torch.cat([length.to(first.device) for length in lengths]).square().sum()
+    def _step_sizes(self, blocks: list[Block], lr: float) -> list[list[float]]:
+        energy = sum(length**2 for block in blocks for length in block.readings["length"])
         sizes = []
         for block in blocks:
-            total = block.state["energy"] = block.state["energy"] + energy.to(block.x)
+            for numbers in block.numbers:
+                numbers["energy"] = numbers.get("energy", 0.0) + energy
             xi = max(self.xi0 / math.sqrt(self._round(block)), self.xi_min)
-            sizes.append(lr * xi * block.step ** (-2 / 9) * (self.delta0 + total) ** (-1 / 3))
+            scale = lr * xi * block.step ** (-2 / 9)
+            sizes.append([scale / (self.delta0 + n["energy"]) ** (1 / 3) for n in block.numbers])
         return sizes
