@@ -23,9 +23,11 @@ def stepper(
     shape: tuple[int, int, int], manifold: geoopt.Manifold, method: str
 ) -> tuple[Callable[[], object], torch.optim.Optimizer]:
     count, rows, columns = shape
-    points = [manifold.random(rows, columns).contiguous() for _ in range(count)]
+    points = [manifold.random(rows, columns) for _ in range(count)]
+    if method == "row-major":
+        points = [x.contiguous() for x in points]
     parameters = [geoopt.ManifoldParameter(x, manifold=manifold) for x in points]
-    batches = itertools.cycle([[torch.randn(rows, columns) for _ in points] for _ in range(16)])
+    batches = itertools.cycle([[torch.randn_like(x) for x in points] for _ in range(16)])
     if method == "adam":
         optimizer = geoopt.optim.RiemannianAdam(parameters, lr=0.01)
     else:
@@ -42,8 +44,9 @@ def stepper(
 
 def products(shape: tuple[int, int, int]) -> Callable[[], object]:
     """A step's four matrix products: two for the tangent projection, two for Cholesky QR."""
-    x, g = torch.randn(2, *shape)
-    return lambda: (x @ (x.mT @ g), g @ (g.mT @ g))
+    count, rows, columns = shape
+    x, g = torch.randn(2, count, columns, rows)  # column-major, as geoopt makes its points
+    return lambda: ((x @ g.mT) @ x, (g @ g.mT) @ g)
 
 
 def measure(shape: tuple[int, int, int], seconds: float) -> list[str]:
@@ -52,6 +55,7 @@ def measure(shape: tuple[int, int, int], seconds: float) -> list[str]:
     tasks = {
         "adam": stepper(shape, embedded, "adam")[0],
         "bare": bare,
+        "row-major": stepper(shape, embedded, "row-major")[0],
         "canonical": stepper(shape, canonical, "bare")[0],
         "closure": stepper(shape, embedded, "closure")[0],
         "floor": products(shape),
@@ -61,7 +65,7 @@ def measure(shape: tuple[int, int, int], seconds: float) -> list[str]:
         times |= median_times({"slow": stepper(shape, canonical, "adam")[0]}, seconds, rounds=2)
     ratios = [
         f"{times[name] / times['adam']:.2f}" if name in times else "not run"
-        for name in ("bare", "canonical", "closure", "floor", "slow")
+        for name in ("bare", "row-major", "canonical", "closure", "floor", "slow")
     ]
     milliseconds = [f"{1e3 * times[name]:.2f}" for name in ("adam", "bare")]
     return [" x ".join(map(str, shape)), *milliseconds, *ratios, f"{state_size(optimizer):.2f}"]
@@ -72,8 +76,14 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=1.0, help="for each figure")
     seconds = parser.parse_args().seconds
     start()
-    header = ["matrices x d x r", "Adam, ms", "step(), ms", "step()", "step() on Stiefel()"]
-    header += ["step(closure)", "products alone", "Adam on Stiefel()", "state / weights"]
+    header = ["matrices x d x r", "Adam, ms", "step(), ms", "step()", "row-major weights"]
+    header += [
+        "on Stiefel()",
+        "step(closure)",
+        "products alone",
+        "Adam on Stiefel()",
+        "state / weights",
+    ]
     print_table(header, (measure(shape, seconds) for shape in SHAPES))
 
 

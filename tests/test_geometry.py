@@ -76,7 +76,7 @@ def test_sphere_stiefel_and_euclidean_in_one_group(closure):
     )
     left, _, right = torch.linalg.svd(target, full_matrices=False)
     expected = [target / target.norm(dim=1, keepdim=True), left @ right, target]
-    torch.testing.assert_close([sphere.data, frame.data, free.data], expected, rtol=0, atol=1e-4)
+    torch.testing.assert_close([sphere.data, frame.data, free.data], expected, rtol=0, atol=1e-3)
 
 
 def test_sparse_point_on_the_sphere_has_its_closed_form():

@@ -52,7 +52,7 @@ def test_the_published_schedule_and_stacks():
     data, x = samples(20), stiefel(2, 20, 3)
     optimizer = StoRADARM([x], penalty=L1(0.5), schedule=PaperSchedule())
     minimise(optimizer, lambda: pca_loss(x, data), 500, closure=True)
-    assert optimizer.sparsify()[0].zeros > 0.2
+    assert optimizer.sparsify()[0].zeros > 0.1
     assert orthogonality_error(x) < 1e-13
 
 

@@ -28,14 +28,27 @@ def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
     return stack.new_tensor(values).view(-1, *ones)
 
 
+def add_scaled(stack: Tensor, other: Tensor, factors: Sequence[float]) -> Tensor:
+    """``stack + factor * other``, with one factor for each member."""
+    if len(factors) == 1:
+        return torch.add(stack, other, alpha=factors[0])
+    return torch.addcmul(stack, other, spread(factors, stack))
+
+
+def is_column_major(tensor: Tensor) -> bool:
+    """Whether the last two axes are stored transposed, as in the result of a QR."""
+    return tensor.ndim > 1 and tensor.stride(-2) == 1 and tensor.stride(-1) != 1
+
+
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype that the update computes in: float32 at the least."""
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
 def widest(tensor: Tensor) -> Tensor:
-    """A copy in float64, or in float32 on a device that has no float64."""
-    return tensor.to(torch.float32 if tensor.device.type == "mps" else torch.float64, copy=True)
+    """A contiguous copy in float64, or in float32 on a device that has no float64."""
+    dtype = torch.float32 if tensor.device.type == "mps" else torch.float64
+    return tensor.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
 
 def full_precision() -> AbstractContextManager[object]:

@@ -1,5 +1,6 @@
 """The unit that the update works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -7,7 +8,7 @@ from torch import Tensor
 from .geometry import Geometry
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Block:
     """Parameters of one shape, geometry and age, stacked along a new first axis.
 
@@ -28,7 +29,7 @@ class Block:
     #: The same minibatch's gradient at ``state["previous"]``, for recursive momentum.
     previous_gradient: Tensor | None = None
     #: Where the members stand in their parameter group.
-    positions: tuple[int, ...] = (0,)
+    positions: Sequence[int] = (0,)
     #: Vectors, with an entry for each member, that this step wants read from the device.
     requests: dict[str, Tensor] = field(default_factory=dict)
     #: Their values, once fetched.

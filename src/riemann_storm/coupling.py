@@ -52,7 +52,7 @@ class Coupling:
 
     def multiplier(self, weights: DualWeights) -> Tensor:
         """``prox_{h*/w}((A(x) + beta y) / w)``: the maximiser of the dual subproblem."""
-        return self.penalty._dual_step(*self._shifted(weights))
+        return self.penalty._dual_step(self._ascended(weights), weights.total)
 
     def ascend(self, weights: DualWeights) -> None:
         """The dual step: ``y`` becomes the multiplier."""
@@ -64,10 +64,13 @@ class Coupling:
 
     def zeros(self, weights: DualWeights) -> Tensor | None:
         """The entries of ``x`` that this term sets to zero, if it can set any."""
-        return self.penalty._zeros(*self._shifted(weights))
+        return self.penalty._zeros(self._ascended(weights), weights.total)
 
-    def _shifted(self, weights: DualWeights) -> tuple[Tensor, Tensor]:
-        return torch.addcmul(self.image, weights.proximal, self.dual), weights.total
+    def _ascended(self, weights: DualWeights) -> Tensor:
+        """``(A(x) + beta y) / w``."""
+        proximal, total = weights
+        dual = self.dual if proximal is total else self.dual * (proximal / total)
+        return torch.addcdiv(dual, self.image, total)
 
     def pull_back(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
@@ -107,7 +110,9 @@ class MappedCoupling(Coupling):
     def _evaluate(self, points: list[Tensor]) -> Tensor:
         arguments = dict(self._constants)
         for block, point in zip(self.blocks, points, strict=True):
-            arguments[block.positions[0]] = point[0].to(arguments[block.positions[0]].dtype)
+            arguments[block.positions[0]] = (
+                point[0].contiguous().to(arguments[block.positions[0]].dtype)
+            )
         return self._term._image(*arguments.values()).to(points[0])[None]
 
     def _disconnected(self) -> ValueError:
@@ -126,7 +131,7 @@ class MappedCoupling(Coupling):
         if all(pull is None for pull in pulls):
             raise self._disconnected()
         return [
-            torch.zeros_like(block.x) if pull is None else pull.to_dense().contiguous()
+            torch.zeros_like(block.x) if pull is None else pull.to_dense()
             for block, pull in zip(self.blocks, pulls, strict=True)
         ]
 
@@ -170,8 +175,8 @@ class MappedCoupling(Coupling):
             (size.sum() * block.state[self._gain_key]).to(self.image)
             for block, size in zip(self.blocks, step_sizes, strict=True)
         ]
-        total = torch.cat(shares).sum().clamp_min(torch.finfo(self.image.dtype).tiny)
-        return spread(total, self.image)
+        total = torch.cat(shares).sum()
+        return spread(torch.where(total > 0, total, 1.0), self.image)  # a flat map pulls nothing
 
 
 class MetricCoupling(MappedCoupling):

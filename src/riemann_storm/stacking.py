@@ -1,13 +1,12 @@
 """From parameters and their state to blocks, and back."""
 
-from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, MutableMapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._tensors import working_dtype
+from ._tensors import is_column_major, working_dtype
 from .block import Block
 from .geometry import Euclidean
 from .groups import Group, check_tensor
@@ -46,7 +45,7 @@ def gather(
     previous_gradients: Mapping[Tensor, Tensor],
 ) -> list[Block]:
     """Stack the chosen parameters into as few blocks as their differences allow."""
-    stacks: dict[Hashable, list[tuple[int, dict[str, Any]]]] = defaultdict(list)
+    stacks: dict[Hashable, tuple[list[int], list[dict[str, Any]]]] = {}
     stackable = len(group.parameters) > 1 and not group.is_composed
     for position in positions:
         p, geometry = group.parameters[position], group.geometries[position]
@@ -55,46 +54,58 @@ def gather(
             entries = {}
         kind: Hashable = position
         if stackable and geometry.embedded and p.numel() <= _LARGEST_STACKED:
-            age = (entries.get("step"), frozenset(entries), p in previous_gradients)
-            kind = (geometry, p.shape, p.dtype, p.device, age)
-        stacks[kind].append((position, entries))
-    return [_block(group, members, previous_gradients) for members in stacks.values()]
+            age = (entries.get("step"), tuple(entries), p in previous_gradients)
+            kind = (id(geometry), p.shape, p.dtype, p.device, age)
+        members, states = stacks.setdefault(kind, ([], []))
+        members.append(position)
+        states.append(entries)
+    return [_block(group, *stack, previous_gradients) for stack in stacks.values()]
 
 
 def _block(
     group: Group,
-    members: list[tuple[int, dict[str, Any]]],
+    positions: list[int],
+    states: list[dict[str, Any]],
     previous_gradients: Mapping[Tensor, Tensor],
 ) -> Block:
-    positions, states = zip(*members, strict=True)
     parameters = [group.parameters[position] for position in positions]
     first, geometry = parameters[0], group.geometries[positions[0]]
-    dtype, device = working_dtype(first.dtype), first.device
+    dtype = working_dtype(first.dtype)
     if first.dtype != dtype:  # the model may have been cast since the optimizer was built
         check_tensor(first, group.label(positions[0]), not isinstance(geometry, Euclidean))
 
-    def stack(tensors: list[Tensor]) -> Tensor:
-        # Always contiguous: rounding depends on the layout, and a resumed run must not differ.
-        stacked = tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
-        if stacked.dtype != dtype or stacked.device != device:
-            stacked = stacked.to(device, dtype)
-        return stacked.contiguous()
+    # `x` is always a copy, since it becomes "previous". A lone parameter keeps the layout of its
+    # first step: rounding depends on the layout, and a resumed run must not differ.
+    estimate = states[0].get("estimate", first)
+    if len(parameters) > 1:
+        x = torch.stack(parameters).contiguous().to(dtype)
+    elif estimate.stride() == first.stride() and first.ndim == 2 and first.dtype == dtype:
+        x = first[None].clone()
+    elif is_column_major(estimate):
+        x = first.mT[None].to(dtype, copy=True, memory_format=torch.contiguous_format).mT
+    else:
+        x = first[None].to(dtype, copy=True, memory_format=torch.contiguous_format)
+    layout = (x.stride()[1:], dtype, x.device)
 
-    x = torch.stack(parameters).contiguous()  # a copy, which becomes "previous"
-    block = Block(
-        geometry,
-        x if x.dtype == dtype else x.to(dtype),
-        stack([_gradient(group, position) for position in positions]),
-        step=states[0].get("step", 0) + 1,
-        numbers=[{k: v for k, v in entries.items() if type(v) is float} for entries in states],
-        positions=positions,
-    )
+    def stack(tensors: list[Tensor]) -> Tensor:
+        if len(tensors) > 1:
+            return torch.stack(tensors).contiguous().to(x)
+        (only,) = tensors
+        if (only.stride(), only.dtype, only.device) == layout:
+            return only[None]
+        return torch.empty_like(x).copy_(only) if only.shape == first.shape else only[None].to(x)
+
+    gradient = stack([_gradient(group, position) for position in positions])
+    block = Block(geometry, x, gradient, states[0].get("step", 0) + 1, positions=positions)
     if previous_gradients and first in previous_gradients and "previous" in states[0]:
         block.previous_gradient = stack([previous_gradients[p] for p in parameters])
+    numbers = []
     for key, value in states[0].items():
-        needed = block.previous_gradient is not None if key == "previous" else _is_live(key, group)
-        if needed and isinstance(value, Tensor):
+        if type(value) is float:
+            numbers.append(key)
+        elif key != "step" and _is_needed(key, group, block):
             block.state[key] = stack([entries[key] for entries in states])
+    block.numbers = [{key: entries[key] for key in numbers} for entries in states]
     return block
 
 
@@ -110,8 +121,10 @@ def _gradient(group: Group, position: int) -> Tensor:
     return gradient
 
 
-def _is_live(key: str, group: Group) -> bool:
-    """False for a state entry of a penalty term that has been removed."""
+def _is_needed(key: str, group: Group, block: Block) -> bool:
+    """False for a state entry that this step replaces unread, or whose penalty term is gone."""
+    if key == "previous":
+        return block.previous_gradient is not None
     stem = key.rstrip("0123456789")
     return stem not in _TERM_ENTRIES or int(key[len(stem) :]) < len(group.terms)
 

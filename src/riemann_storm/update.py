@@ -15,7 +15,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from ._tensors import norms, spread
+from ._tensors import norms
 from .block import Block
 from .coupling import Coupling
 from .momentum import descent_direction
@@ -71,6 +71,6 @@ def advance(
         if longest == 0:  # even so, a retraction would change the last bits
             points.append(block.x)
         else:
-            move = direction * spread([-size for size in sizes], direction)
-            points.append(block.geometry.retract(block.x, move, longest))
+            factors = [-size for size in sizes]
+            points.append(block.geometry.retract(block.x, direction, factors, longest))
     return points

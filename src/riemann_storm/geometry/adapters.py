@@ -28,8 +28,8 @@ class GeooptGeometry(Geometry):
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(x[0], gradient[0].clone())[None]  # Lorentz works in place
 
-    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
-        point = self.manifold.retr(x[0], move[0])[None]
+    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
+        point = self.manifold.retr(x[0], factors[0] * vector[0])[None]
         return torch.where(point.isfinite().all(), point, x)  # an exponential map can overflow
 
     def length(self, x: Tensor, vector: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class OrthogonalWeight(geoopt.Manifold):
         return self.geometry.tangent(x[None], u[None])[0]
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.geometry.retract(x[None], u[None].clone(), math.inf)[0]
+        return self.geometry.retract(x[None], u[None], [1.0], math.inf)[0]
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return self.proju(y, v)

@@ -30,8 +30,8 @@ class Geometry(ABC):
         """The Riemannian gradient that belongs to a Euclidean one."""
 
     @abstractmethod
-    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
-        """``R_x(move)``. No member's move is longer than ``longest``; ``move`` may be reused."""
+    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
+        """``R_x(factor * vector)`` for each member. No such move is longer than ``longest``."""
 
     @abstractmethod
     def violation(self, x: Tensor) -> float:

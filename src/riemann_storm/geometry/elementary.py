@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import widest
+from .._tensors import add_scaled, widest
 from .base import Geometry
 
 
@@ -20,8 +20,8 @@ class Euclidean(Geometry):
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient
 
-    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
-        return move.add_(x)
+    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
+        return add_scaled(x, vector, factors)
 
     def violation(self, x: Tensor) -> float:
         return 0.0
@@ -39,8 +39,8 @@ class Sphere(Geometry):
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         return torch.addcmul(gradient, x, (x * gradient).sum(-1, keepdim=True), value=-1)
 
-    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
-        return _normalised(move.add_(x))
+    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
+        return _normalised(add_scaled(x, vector, factors))
 
     def admits_norm(self, x: Tensor, norm: float) -> bool:
         return math.isclose(norm**2, math.prod(x.shape[1:-1]), rel_tol=0.01)

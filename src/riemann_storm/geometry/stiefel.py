@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import norms, widest
+from .._tensors import add_scaled, is_column_major, norms, widest
 from .base import Geometry
 from .support import orthonormal_on_support
 
@@ -15,18 +15,29 @@ from .support import orthonormal_on_support
 _CHOLESKY_REACH = 8.5
 
 
+# The kernels take a batch of matrices and keep its layout: transposing costs as much as a product.
+
+
 def tangent(x: Tensor, gradient: Tensor) -> Tensor:
-    """``g - x sym(x'g)``: the orthogonal projection on the tangent space, for a batch of ``x``."""
-    overlap = torch.bmm(x.mT, gradient)
-    return torch.baddbmm(gradient, x, overlap + overlap.mT, alpha=-0.5)
+    """``g - x sym(x'g)``: the orthogonal projection on the tangent space at ``x``."""
+    transposed = x.mT
+    overlap = torch.bmm(transposed, gradient)
+    twice_symmetric = overlap + overlap.mT
+    if is_column_major(x):
+        return torch.baddbmm(gradient.mT, twice_symmetric, transposed, alpha=-0.5).mT
+    return torch.baddbmm(gradient, x, twice_symmetric, alpha=-0.5)
 
 
 def cholesky_qr(z: Tensor) -> Tensor:
-    """The Q factors of a batch of well-conditioned ``z``."""
-    upper, _ = torch.linalg.cholesky_ex(torch.bmm(z.mT, z), upper=True)
+    """The Q factor of a well-conditioned ``z``."""
+    transposed = z.mT
+    lower, _ = torch.linalg.cholesky_ex(torch.bmm(transposed, z))
     identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
     # Inverting the small factor and multiplying is twice as fast as a solve with d rows.
-    return torch.bmm(z, torch.linalg.solve_triangular(upper, identity, upper=True))
+    inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+    if is_column_major(z):
+        return torch.bmm(inverse, transposed).mT
+    return torch.bmm(z, inverse.mT)
 
 
 def householder_qr(z: Tensor) -> Tensor:
@@ -72,15 +83,15 @@ class Stiefel(Geometry):
 
     def _shaped_like(self, stack: Tensor, tall: Tensor) -> Tensor:
         if self.flatten and tall.shape[1] != stack.shape[1]:
-            tall = tall.mT.contiguous()
+            tall = tall.mT
         return tall if tall.shape == stack.shape else tall.reshape(stack.shape)
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self._shaped_like(x, tangent(self.as_tall(x), self.as_tall(gradient)))
 
-    def retract(self, x: Tensor, move: Tensor, longest: float) -> Tensor:
+    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
         qr = cholesky_qr if longest <= _CHOLESKY_REACH else householder_qr
-        return self._shaped_like(x, qr(self.as_tall(move.add_(x))))
+        return self._shaped_like(x, qr(self.as_tall(add_scaled(x, vector, factors))))
 
     def admits_norm(self, x: Tensor, norm: float) -> bool:
         shape = x.shape

@@ -25,11 +25,14 @@ class Penalty(ABC):
         """``h`` summed over the stack."""
 
     @abstractmethod
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        """The prox of ``h*/w`` at ``shifted / w``. ``weight`` holds each member's ``w``."""
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+        """The prox of ``h*/w`` at ``v``, which may be overwritten.
 
-    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor | None:
-        """Where the prox of ``w h`` at ``shifted`` is zero; None if ``h`` makes no zeros."""
+        ``weight`` holds each member's ``w``, and broadcasts against ``v``.
+        """
+
+    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor | None:
+        """Where the prox of ``w h`` at ``w v`` is zero; None if ``h`` makes no zeros."""
         return None
 
     def _check(self, shape: torch.Size) -> None:  # noqa: B027 (most penalties take any shape)

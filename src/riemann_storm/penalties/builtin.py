@@ -28,12 +28,12 @@ class L1(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return (self._strength_for(stack) * stack.abs()).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        bound = self._strength_for(shifted)
-        return (shifted / weight).clamp_(-bound, bound)
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+        bound = self._strength_for(v)
+        return v.clamp_(-bound, bound)
 
-    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        return shifted.abs() <= weight * self._strength_for(shifted)
+    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
+        return v.abs() <= self._strength_for(v)
 
     def _check(self, shape: torch.Size) -> None:
         if not self._weights_fit(shape):
@@ -78,12 +78,12 @@ class GroupL1(ScaledPenalty):
         lengths, bounds = self._norms_and_bounds(stack)
         return (bounds * lengths).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        return _into_ball(shifted, weight, *self._norms_and_bounds(shifted))
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+        return _into_ball(v, *self._norms_and_bounds(v))
 
-    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        lengths, bounds = self._norms_and_bounds(shifted)
-        return (lengths <= weight * bounds).expand_as(shifted)
+    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
+        lengths, bounds = self._norms_and_bounds(v)
+        return (lengths <= bounds).expand_as(v)
 
     def _check(self, shape: torch.Size) -> None:
         ndim = len(shape)
@@ -107,13 +107,13 @@ class L2(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * norms(stack).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        lengths = norms(shifted).view_as(weight)
-        return _into_ball(shifted, weight, lengths, self._strength_for(shifted))
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+        lengths = norms(v).view_as(weight)
+        return _into_ball(v, lengths, self._strength_for(v))
 
-    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        lengths = norms(shifted).view_as(weight)
-        return (lengths <= weight * self._strength_for(shifted)).expand_as(shifted)
+    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
+        lengths = norms(v).view_as(weight)
+        return (lengths <= self._strength_for(v)).expand_as(v)
 
 
 class Max(ScaledPenalty):
@@ -122,8 +122,8 @@ class Max(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * stack.reshape(len(stack), -1).amax(1).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        return _onto_simplex(shifted, weight, self._strength_for(shifted))
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+        return _onto_simplex(v, self._strength_for(v))
 
 
 class LInf(ScaledPenalty):
@@ -132,11 +132,11 @@ class LInf(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * stack.reshape(len(stack), -1).abs().amax(1).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        sizes = shifted.abs()
-        on_face = _onto_simplex(sizes, weight, self._strength_for(shifted))
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+        sizes = v.abs()
+        on_face = _onto_simplex(sizes, self._strength_for(v))
         # Inside the L1 ball the simplex lies further out, so the minimum keeps the point.
-        return torch.minimum(on_face, sizes / weight).copysign(shifted)
+        return torch.minimum(on_face, sizes).copysign(v)
 
 
 class NuclearNorm(ScaledPenalty):
@@ -145,10 +145,10 @@ class NuclearNorm(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * torch.linalg.svdvals(stack).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
         # The SVD raises on NaN. The update notices such a value itself, and skips the step.
-        left, values, right = torch.linalg.svd(shifted.nan_to_num(0, 0, 0), full_matrices=False)
-        clipped = (values.unsqueeze(-2) / weight).clamp(max=self._strength_for(shifted))
+        left, values, right = torch.linalg.svd(v.nan_to_num(0, 0, 0), full_matrices=False)
+        clipped = values.unsqueeze(-2).clamp(max=self._strength_for(v))
         return (left * clipped) @ right
 
     def _check(self, shape: torch.Size) -> None:
@@ -178,13 +178,13 @@ class Hinge(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return (self._strength_for(stack) * (self.margin - stack).relu()).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        return ((shifted - self.margin) / weight).clamp(max=0).clamp(-self._strength_for(shifted))
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+        return (v - self.margin / weight).clamp(max=0).clamp(-self._strength_for(v))
 
-    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor | None:
+    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor | None:
         if self.margin != 0:
             return None
-        return (shifted <= 0) & (-shifted <= weight * self._strength_for(shifted))
+        return (v <= 0) & (-v <= self._strength_for(v))
 
     def _check(self, shape: torch.Size) -> None:
         if not self._weights_fit(shape):
@@ -194,17 +194,16 @@ class Hinge(ScaledPenalty):
         return {"margin": self.margin}
 
 
-def _into_ball(shifted: Tensor, weight: Tensor, lengths: Tensor, radius: Any) -> Tensor:
-    """Project ``shifted / weight`` on a 2-norm ball, given the norms of ``shifted``."""
-    # fmin ignores the 0/0 of a zero group at zero strength.
-    return shifted * torch.fmin(weight.reciprocal(), radius / lengths)
+def _into_ball(v: Tensor, lengths: Tensor, radius: Any) -> Tensor:
+    """Project ``v``, whose norms are ``lengths``, on a 2-norm ball."""
+    return v.mul_((radius / lengths).nan_to_num_(0.0).clamp_(max=1))  # 0/0 at zero strength
 
 
-def _onto_simplex(shifted: Tensor, weight: Tensor, total: Any) -> Tensor:
-    """Project each member of ``shifted / weight`` on ``{y >= 0, sum(y) = total}``."""
-    rows = shifted.reshape(len(shifted), -1)
-    # A common offset changes nothing. Removing it first keeps a tiny weight from drowning `total`.
-    rows = (rows - rows.amax(1, keepdim=True)) / weight.reshape(-1, 1)
+def _onto_simplex(v: Tensor, total: Any) -> Tensor:
+    """Project each member of ``v`` on ``{y >= 0, sum(y) = total}``."""
+    rows = v.reshape(len(v), -1)
+    # A common offset changes nothing. Removing it first keeps large entries from drowning `total`.
+    rows = rows - rows.amax(1, keepdim=True)
     counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
     levels = (rows.sort(descending=True).values.cumsum(1) - total) / counts
-    return (rows - levels.amax(1, keepdim=True)).relu().view(shifted.shape)
+    return (rows - levels.amax(1, keepdim=True)).relu().view(v.shape)

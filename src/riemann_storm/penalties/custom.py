@@ -41,18 +41,17 @@ class Prox(Penalty):
             )
         return torch.stack(values).sum()
 
-    def _dual_step(self, shifted: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
         # Moreau's identity. It subtracts nearly equal numbers, hence the wide dtype.
-        difference = widest(shifted) - self._points(shifted, weight)
-        return (difference / weight).to(shifted.dtype)
+        return (widest(v) - self._points(v, weight) / weight).to(v.dtype)
 
-    def _zeros(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        return self._points(shifted, weight) == 0
+    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
+        return self._points(v, weight) == 0
 
-    def _points(self, shifted: Tensor, weight: Tensor) -> Tensor:
-        # `widest` copies, so a prox that works in place does no harm.
-        members = zip(widest(shifted), widest(weight).flatten(), strict=True)
-        return torch.stack([self._point(v, t) for v, t in members])
+    def _points(self, v: Tensor, weight: Tensor) -> Tensor:
+        # The arguments are temporaries, so a prox that works in place does no harm.
+        members = zip(widest(v) * weight, widest(weight).flatten(), strict=True)
+        return torch.stack([self._point(*member) for member in members])
 
     def _point(self, v: Tensor, t: Tensor) -> Tensor:
         point = self.prox(v, t)
