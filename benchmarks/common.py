@@ -20,7 +20,7 @@ def start() -> None:
 
 
 def median_times(
-    tasks: Mapping[str, Callable[[], object]], seconds: float, rounds: int = 7
+    tasks: Mapping[str, Callable[[], object]], seconds: float, rounds: int = 15
 ) -> dict[str, float]:
     """The median time of a call to each task. They take turns, so drift hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in tasks}

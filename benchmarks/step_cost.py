@@ -27,7 +27,7 @@ def stepper(
     if method == "row-major":
         points = [x.contiguous() for x in points]
     parameters = [geoopt.ManifoldParameter(x, manifold=manifold) for x in points]
-    batches = itertools.cycle([[torch.randn_like(x) for x in points] for _ in range(16)])
+    batches = itertools.cycle([[torch.randn_like(x) for x in points] for _ in range(4)])
     if method == "adam":
         optimizer = geoopt.optim.RiemannianAdam(parameters, lr=0.01)
     else:

@@ -13,9 +13,8 @@ _MATMUL_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.
 
 def norms(stack: Tensor) -> Tensor:
     """The Frobenius norm of each member."""
-    if stack.ndim == 1:
-        return stack.abs()
-    return torch.linalg.vector_norm(stack, dim=tuple(range(1, stack.ndim)))
+    axes = tuple(range(1, stack.ndim))
+    return torch.linalg.vector_norm(stack, 2, axes) if axes else stack.abs()
 
 
 def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
@@ -37,7 +36,8 @@ def add_scaled(stack: Tensor, other: Tensor, factors: Sequence[float]) -> Tensor
 
 def is_column_major(tensor: Tensor) -> bool:
     """Whether the last two axes are stored transposed, as in the result of a QR."""
-    return tensor.ndim > 1 and tensor.stride(-2) == 1 and tensor.stride(-1) != 1
+    strides = tensor.stride()
+    return len(strides) > 1 and strides[-2] == 1 != strides[-1]
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -53,12 +53,12 @@ def widest(tensor: Tensor) -> Tensor:
 
 def full_precision() -> AbstractContextManager[object]:
     """Suspend autocast and TF32 or bfloat16 matrix products, which would cost orthogonality."""
-    autocast = list(filter(torch.is_autocast_enabled, _DEVICE_TYPES))
+    autocast = torch._C._is_any_autocast_enabled()
     reduced = [b for b in _MATMUL_BACKENDS if b.fp32_precision not in ("none", "ieee")]
     if not (autocast or reduced):
         return nullcontext()
     undo = ExitStack()
-    for device_type in autocast:
+    for device_type in filter(torch.is_autocast_enabled, _DEVICE_TYPES):
         undo.enter_context(torch.autocast(device_type, enabled=False))
     for backend in reduced:
         undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)

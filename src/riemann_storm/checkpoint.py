@@ -100,7 +100,7 @@ def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:
     kind = type(group.schedule).__name__
     _require_same(f"the schedule of group {group.index}", constants.pop("kind"), kind)
     options = {key: _plain(value) for key, value in saved.items() if key not in _STRUCTURE}
-    options["schedule"] = dataclasses.replace(group.schedule, **constants)  # type: ignore[type-var]
+    options["schedule"] = dataclasses.replace(group.schedule, **constants)
     Group(group.options | options | {"lr": saved["lr"]}, group.index)  # raises on a bad rate
     return options
 

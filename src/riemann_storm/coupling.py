@@ -1,5 +1,6 @@
 """A penalty term ``h(A(x))`` bound to the blocks that it acts on, with its dual variable."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -36,19 +37,17 @@ class Coupling:
         #: The block whose state holds the dual variable.
         self.owner = blocks[0]
         self._dual_key = f"dual{index}"
-        if self._dual_key not in self.owner.state:
-            self.owner.state[self._dual_key] = torch.zeros_like(image)
-        elif self.dual.shape != image.shape:
+        dual = self.owner.state.get(self._dual_key)
+        #: ``y``.
+        self.dual = self.owner.state[self._dual_key] = (
+            torch.zeros_like(image) if dual is None else dual
+        )
+        if self.dual.shape != image.shape:
             raise ValueError(
                 f"The argument of {penalty!r} had shape {tuple(self.dual.shape[1:])} and now has "
                 f"{tuple(image.shape[1:])}. Each entry has its own dual variable, so keep the "
                 "shape fixed; after replacing a penalty, call optimizer.state.clear()."
             )
-
-    @property
-    def dual(self) -> Tensor:
-        """``y``."""
-        return self.owner.state[self._dual_key]
 
     def multiplier(self, weights: DualWeights) -> Tensor:
         """``prox_{h*/w}((A(x) + beta y) / w)``: the maximiser of the dual subproblem."""
@@ -56,7 +55,7 @@ class Coupling:
 
     def ascend(self, weights: DualWeights) -> None:
         """The dual step: ``y`` becomes the multiplier."""
-        self.owner.state[self._dual_key] = self.multiplier(weights)
+        self.dual = self.owner.state[self._dual_key] = self.multiplier(weights)
 
     def gap(self, weights: DualWeights, multiplier: Tensor) -> Tensor:
         """``A(x) - p``, where ``p = prox_{w h}(A(x) + beta y)``."""
@@ -192,6 +191,9 @@ class MetricCoupling(MappedCoupling):
 
 def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor]) -> list[Coupling]:
     """Bind a group's penalty terms to its blocks. ``Composed`` needs unstacked blocks."""
+    for block in blocks:
+        if f"dual{len(terms)}" in block.state:  # the user has removed a term
+            _forget_terms(block, first=len(terms))
     couplings: list[Coupling] = []
     for index, term in enumerate(terms):
         if isinstance(term, Composed) and term.joint:
@@ -206,3 +208,10 @@ def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor])
             else:
                 couplings.append(MetricCoupling(term, index, block))
     return couplings
+
+
+def _forget_terms(block: Block, first: int) -> None:
+    for key in list(block.state):
+        match = re.fullmatch(r"(?:dual|probe|gain)(\d+)", key)
+        if match and int(match[1]) >= first:
+            del block.state[key]

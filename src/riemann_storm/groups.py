@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._geoopt import geoopt
 from .geometry import Euclidean, Geometry, geometry_of
-from .penalties import Penalty, terms_of
+from .penalties import Composed, Penalty, terms_of
 from .schedules import AutoSchedule, Schedule
 
 _FULL = (torch.float32, torch.float64)
@@ -30,21 +30,20 @@ class Group:
         self.options = options
         self.index = index
         self.parameters: list[Tensor] = options["params"]
-        self.lr = _checked_rate(options["lr"])
+        lr = options["lr"]
+        self.lr = lr if type(lr) is float and 0 <= lr < math.inf else _checked_rate(lr)
         self.terms = terms_of(options["penalty"])
-        self.schedule = _checked_schedule(options["schedule"])
+        self.is_composed = Composed in map(type, self.terms)
+        self.schedule = options["schedule"]
+        if type(self.schedule) is not AutoSchedule:
+            self.schedule = _checked_schedule(self.schedule)
         manifold = options["manifold"]
         if not (manifold is None or isinstance(manifold, geoopt.Manifold)):
             raise TypeError(
                 f"manifold must be a geoopt manifold such as geoopt.Stiefel(), not {manifold!r}."
             )
         self.manifolds: list[Any] = [getattr(p, "manifold", manifold) for p in self.parameters]
-        self.geometries: list[Geometry] = [geometry_of(m) for m in self.manifolds]
-
-    @property
-    def is_composed(self) -> bool:
-        """Whether a ``Composed`` term is present."""
-        return not all(isinstance(term, Penalty) for term in self.terms)
+        self.geometries: list[Geometry] = list(map(geometry_of, self.manifolds))
 
     def name(self, position: int) -> str:
         """What messages and reports call a parameter."""

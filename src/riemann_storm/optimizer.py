@@ -1,13 +1,20 @@
 """The ``torch.optim`` face of StoRADA-RM."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
 from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import (
+    Optimizer,
+    ParamsT,
+    _global_optimizer_post_hooks,
+    _global_optimizer_pre_hooks,
+)
 
 from . import checkpoint, replay, solution, stacking, update
 from ._geoopt import geoopt
@@ -82,6 +89,27 @@ class StoRADARM(Optimizer):
         self.param_groups.append(options)
         self._start_checked = False
         replay.mark_gradients_seen(parameters)
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper around ``step``, entered only while a hook or a profiler is active.
+
+        Its profiler label alone costs a tenth of a step on a small matrix.
+        """
+        observed = Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            is_observed = (
+                self._optimizer_step_pre_hooks
+                or self._optimizer_step_post_hooks
+                or _global_optimizer_pre_hooks
+                or _global_optimizer_post_hooks
+                or torch.autograd._profiler_enabled()
+            )
+            return (observed if is_observed else func)(self, *args, **kwargs)
+
+        return step
 
     def _groups(self) -> list[Group]:
         return [Group(options, index) for index, options in enumerate(self.param_groups)]
@@ -165,24 +193,26 @@ class StoRADARM(Optimizer):
     ) -> list[_Move] | None:
         """Work out the whole step without changing anything. None means that it is skipped."""
         with full_precision():
-            aimed = []
+            aimed, all_blocks = [], []
             for group in groups:
-                positions = stacking.trainable_positions(group)
-                if blocks := stacking.gather(group, positions, self.state, previous_gradients):
+                if group.lr == 0 and group.schedule._pauses:
+                    continue
+                if blocks := stacking.gather(group, self.state, previous_gradients):
                     couplings = couple(group.terms, blocks, group.parameters)
                     aimed.append((group, blocks, update.aim(blocks, couplings, group.schedule)))
-            if update.fetch([block for _, blocks, _ in aimed for block in blocks], accumulated):
+                    all_blocks += blocks
+            if update.fetch(all_blocks, accumulated):
                 raise RuntimeError(
                     "step(closure) found gradients from outside the closure, as in gradient "
                     "accumulation, and cannot repeat them at the previous point. Pass "
                     "variance_reduction=False to keep them, or do every backward() in the closure."
                 )
-            moves = []
+            moves: list[_Move] = []
             for group, blocks, directions in aimed:
-                if not all(_can_move(group, block) for block in blocks):
+                if not _can_move(group, blocks):
                     return None
                 points = update.advance(blocks, directions, group.schedule, group.lr)
-                moves += [(group, *pair) for pair in zip(blocks, points, strict=True)]
+                moves += zip(repeat(group), blocks, points)
         return moves
 
     def _commit(self, moves: list[_Move]) -> None:
@@ -254,17 +284,19 @@ class StoRADARM(Optimizer):
             after(self)
 
 
-def _can_move(group: Group, block: Block) -> bool:
-    """Judge a block's readings: warn if they are not finite, raise if it has left its manifold."""
-    for member, position in enumerate(block.positions):
-        if not all(math.isfinite(values[member]) for values in block.readings.values()):
-            warnings.warn(
-                "StoRADARM skipped a step: the gradient, the penalty or the value of "
-                f"{group.label(position)} is NaN or infinite.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-            return False
-        if not block.geometry.admits_norm(block.x, block.readings["norm"][member]):
+def _can_move(group: Group, blocks: list[Block]) -> bool:
+    """Judge the readings: warn if one is not finite, raise if a point has left its manifold."""
+    for block in blocks:
+        totals = map(sum, zip(*block.readings.values(), strict=True))
+        for position, total in zip(block.positions, totals, strict=True):
+            if not math.isfinite(total):
+                warnings.warn(
+                    "StoRADARM skipped a step: the gradient, the penalty or the value of "
+                    f"{group.label(position)} is NaN or infinite.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                return False
+        if not block.geometry.admits(block.x, block.readings["norm"]):
             group.check()
     return True

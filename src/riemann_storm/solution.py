@@ -12,7 +12,7 @@ from .coupling import Coupling, DualWeights, couple
 from .geometry import Geometry
 from .groups import Group
 from .penalties import Composed
-from .stacking import State, gather, has_started
+from .stacking import State, gather
 from .update import forces
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
@@ -55,12 +55,7 @@ def _look_ahead(
     group: Group, state: State
 ) -> tuple[list[Block], list[Coupling], list[DualWeights]]:
     """The group as its next step would begin. The optimizer's state is not touched."""
-    positions = [
-        position
-        for position, p in enumerate(group.parameters)
-        if p.requires_grad and has_started(group, state.get(p, {}))
-    ]
-    blocks = gather(group, positions, state, {})
+    blocks = gather(group, state, {}, only_started=True)
     couplings = couple(group.terms, blocks, group.parameters) if blocks else []
     return blocks, couplings, group.schedule._begin_step(blocks, couplings)
 

@@ -1,6 +1,6 @@
 """From parameters and their state to blocks, and back."""
 
-from collections.abc import Hashable, Iterable, Mapping, MutableMapping
+from collections.abc import Hashable, Mapping, MutableMapping
 from typing import Any
 
 import torch
@@ -15,49 +15,37 @@ State = MutableMapping[Tensor, dict[str, Any]]
 
 # Stacking saves a fixed cost for each operation and pays for a copy, so it suits small tensors.
 _LARGEST_STACKED = 2**14
-_TERM_ENTRIES = ("dual", "probe", "gain")
-
-
-def has_started(group: Group, entries: Mapping[str, Any]) -> bool:
-    """Whether a parameter's state comes from steps under the group's present schedule."""
-    return group.schedule._state_keys <= entries.keys()
-
-
-def trainable_positions(group: Group) -> list[int]:
-    """The parameters that the next step moves.
-
-    As in torch, one without a gradient is left alone, unless a ``Composed`` term supplies one.
-    """
-    if group.lr == 0 and group.schedule._pauses:
-        return []
-    composed = group.is_composed
-    return [
-        position
-        for position, p in enumerate(group.parameters)
-        if p.requires_grad and p.numel() > 0 and (composed or p.grad is not None)
-    ]
 
 
 def gather(
     group: Group,
-    positions: Iterable[int],
     state: State,
     previous_gradients: Mapping[Tensor, Tensor],
+    only_started: bool = False,
 ) -> list[Block]:
-    """Stack the chosen parameters into as few blocks as their differences allow."""
-    stacks: dict[Hashable, tuple[list[int], list[dict[str, Any]]]] = {}
+    """Stack the parameters that the next step moves into as few blocks as possible.
+
+    As in torch, one without a gradient is left alone, unless a ``Composed`` term supplies
+    one. With ``only_started``, take instead the parameters that have moved before.
+    """
+    stacks: dict[Hashable, tuple[list[int], list[Tensor], list[dict[str, Any]]]] = {}
     stackable = len(group.parameters) > 1 and not group.is_composed
-    for position in positions:
-        p, geometry = group.parameters[position], group.geometries[position]
+    schedule_keys = group.schedule._state_keys
+    for position, p in enumerate(group.parameters):
         entries = state.get(p, {})
-        if not has_started(group, entries):
+        if not schedule_keys <= entries.keys():  # a new parameter, or a new schedule
             entries = {}
+        wanted = bool(entries) if only_started else group.is_composed or p.grad is not None
+        size = p.numel()
+        if not (wanted and p.requires_grad and size):
+            continue
         kind: Hashable = position
-        if stackable and geometry.embedded and p.numel() <= _LARGEST_STACKED:
-            age = (entries.get("step"), tuple(entries), p in previous_gradients)
-            kind = (id(geometry), p.shape, p.dtype, p.device, age)
-        members, states = stacks.setdefault(kind, ([], []))
-        members.append(position)
+        if stackable and size <= _LARGEST_STACKED and group.geometries[position].embedded:
+            age = (entries.get("step"), p in previous_gradients, *entries)
+            kind = (id(group.geometries[position]), p.shape, p.dtype, p.device, age)
+        positions, parameters, states = stacks.setdefault(kind, ([], [], []))
+        positions.append(position)
+        parameters.append(p)
         states.append(entries)
     return [_block(group, *stack, previous_gradients) for stack in stacks.values()]
 
@@ -65,75 +53,75 @@ def gather(
 def _block(
     group: Group,
     positions: list[int],
+    parameters: list[Tensor],
     states: list[dict[str, Any]],
     previous_gradients: Mapping[Tensor, Tensor],
 ) -> Block:
-    parameters = [group.parameters[position] for position in positions]
     first, geometry = parameters[0], group.geometries[positions[0]]
-    dtype = working_dtype(first.dtype)
-    if first.dtype != dtype:  # the model may have been cast since the optimizer was built
+    x = _working_copy(parameters, states[0].get("estimate", first))
+    if x.dtype != (dtype := working_dtype(x.dtype)):  # the model may have been cast since
         check_tensor(first, group.label(positions[0]), not isinstance(geometry, Euclidean))
+        x = x.to(dtype)
 
-    # `x` is always a copy, since it becomes "previous". A lone parameter keeps the layout of its
-    # first step: rounding depends on the layout, and a resumed run must not differ.
-    estimate = states[0].get("estimate", first)
-    if len(parameters) > 1:
-        x = torch.stack(parameters).contiguous().to(dtype)
-    elif estimate.stride() == first.stride() and first.ndim == 2 and first.dtype == dtype:
-        x = first[None].clone()
-    elif is_column_major(estimate):
-        x = first.mT[None].to(dtype, copy=True, memory_format=torch.contiguous_format).mT
-    else:
-        x = first[None].to(dtype, copy=True, memory_format=torch.contiguous_format)
-    layout = (x.stride()[1:], dtype, x.device)
+    gradients = []
+    for position, parameter in zip(positions, parameters, strict=True):
+        if (gradient := parameter.grad) is None:
+            gradient = torch.zeros_like(parameter)
+        elif gradient.layout != torch.strided:
+            raise RuntimeError(
+                f"{group.label(position)} has a sparse gradient, which StoRADARM does not "
+                "support. Build the layer with sparse=False."
+            )
+        gradients.append(gradient)
 
-    def stack(tensors: list[Tensor]) -> Tensor:
-        if len(tensors) > 1:
-            return torch.stack(tensors).contiguous().to(x)
-        (only,) = tensors
-        if (only.stride(), only.dtype, only.device) == layout:
-            return only[None]
-        return torch.empty_like(x).copy_(only) if only.shape == first.shape else only[None].to(x)
-
-    gradient = stack([_gradient(group, position) for position in positions])
-    block = Block(geometry, x, gradient, states[0].get("step", 0) + 1, positions=positions)
+    previous_gradient = None
     if previous_gradients and first in previous_gradients and "previous" in states[0]:
-        block.previous_gradient = stack([previous_gradients[p] for p in parameters])
-    numbers = []
+        previous_gradient = _stack_like(x, [previous_gradients[p] for p in parameters])
+    stacks, numbers = {}, [entries.copy() for entries in states]
     for key, value in states[0].items():
-        if type(value) is float:
-            numbers.append(key)
-        elif key != "step" and _is_needed(key, group, block):
-            block.state[key] = stack([entries[key] for entries in states])
-    block.numbers = [{key: entries[key] for key in numbers} for entries in states]
-    return block
+        if type(value) is not float and key != "step":
+            members = [entries.pop(key) for entries in numbers]
+            if key != "previous" or previous_gradient is not None:
+                stacks[key] = _stack_like(x, members)
+    step = states[0].get("step", 0) + 1
+    gradient = _stack_like(x, gradients)
+    return Block(geometry, x, gradient, step, stacks, numbers, previous_gradient, positions)
 
 
-def _gradient(group: Group, position: int) -> Tensor:
-    parameter = group.parameters[position]
-    if (gradient := parameter.grad) is None:
-        return torch.zeros_like(parameter)
-    if gradient.layout != torch.strided:
-        raise RuntimeError(
-            f"{group.label(position)} has a sparse gradient, which StoRADARM does not support. "
-            "Build the layer with sparse=False."
-        )
-    return gradient
+def _working_copy(parameters: list[Tensor], model: Tensor) -> Tensor:
+    """The parameters as a stack of their own. A lone one is row- or column-major like ``model``.
+
+    Rounding depends on the layout, so taking it from the state keeps a resumed run identical.
+    """
+    if len(parameters) > 1:
+        return torch.stack(parameters).contiguous()
+    (parameter,) = parameters
+    if not is_column_major(model):
+        return parameter[None].clone(memory_format=torch.contiguous_format)
+    if parameter.ndim == 2 and is_column_major(parameter):
+        return parameter[None].clone()
+    return parameter.mT[None].clone(memory_format=torch.contiguous_format).mT
 
 
-def _is_needed(key: str, group: Group, block: Block) -> bool:
-    """False for a state entry that this step replaces unread, or whose penalty term is gone."""
-    if key == "previous":
-        return block.previous_gradient is not None
-    stem = key.rstrip("0123456789")
-    return stem not in _TERM_ENTRIES or int(key[len(stem) :]) < len(group.terms)
+def _stack_like(x: Tensor, members: list[Tensor]) -> Tensor:
+    """Stack tensors with the dtype and device of ``x``, and its layout if they have its shape."""
+    if len(members) > 1:
+        return torch.stack(members).contiguous().to(x)
+    stack = members[0][None]
+    if stack.stride() == x.stride() and stack.dtype is x.dtype:
+        return stack
+    return torch.empty_like(x).copy_(stack) if stack.shape == x.shape else stack.to(x)
 
 
 def scatter(group: Group, block: Block, point: Tensor, state: State, keep_previous: bool) -> None:
     """Write a block's next point and state to its parameters. Repeating it is harmless."""
-    parameters = [group.parameters[position] for position in block.positions]
-    stacks = {**block.state, "previous": block.x} if keep_previous else block.state
-    rows = zip(*[stack.unbind() for stack in stacks.values()], strict=True)
-    for parameter, row, numbers in zip(parameters, rows, block.numbers, strict=True):
-        state[parameter] = dict(zip(stacks, row, strict=True), **numbers, step=block.step)
+    if keep_previous:
+        block.state["previous"] = block.x
+    parameters = []
+    rows = zip(*map(Tensor.unbind, block.state.values()), strict=True)
+    for position, row, numbers in zip(block.positions, rows, block.numbers, strict=True):
+        entries = {**numbers, "step": block.step}
+        entries.update(zip(block.state, row, strict=True))
+        parameters.append(group.parameters[position])
+        state[parameters[-1]] = entries
     torch._foreach_copy_(parameters, point.unbind())

@@ -11,6 +11,7 @@ step is sound, and lets ``zeta`` be worked out in plain numbers.
 
 from collections.abc import Sequence
 from itertools import islice
+from operator import mul, neg
 
 import torch
 from torch import Tensor
@@ -34,7 +35,7 @@ def forces(couplings: list[Coupling], multipliers: list[Tensor]) -> dict[Block, 
 def aim(blocks: list[Block], couplings: list[Coupling], schedule: Schedule) -> list[Tensor]:
     """Update the dual variables and gradient estimates of one group, and return each ``D``."""
     weights = schedule._begin_step(blocks, couplings)
-    force = forces(couplings, [c.multiplier(w) for c, w in zip(couplings, weights, strict=True)])
+    force = forces(couplings, list(map(Coupling.multiplier, couplings, weights)))
     directions = []
     for block in blocks:
         direction = descent_direction(block, force.get(block), schedule._momentum_rule(block))
@@ -46,17 +47,20 @@ def aim(blocks: list[Block], couplings: list[Coupling], schedule: Schedule) -> l
 
 def fetch(blocks: list[Block], flags: Sequence[Tensor] = ()) -> bool:
     """Answer all the blocks' requests in one transfer, and tell whether any of ``flags`` is set."""
-    vectors = [vector for block in blocks for vector in block.requests.values()]
-    vectors += [flag[None] for flag in flags]
+    vectors: list[Tensor] = []
+    for block in blocks:
+        vectors += block.requests.values()
+    for flag in flags:
+        vectors.append(flag[None])
     if not vectors:
         return False
-    if len(devices := {vector.device for vector in vectors}) > 1:
-        hub = next(device for device in devices if device.type != "cpu")
+    if len(blocks) > 1 or flags:  # the model may span devices
+        hub = next((v.device for v in vectors if not v.is_cpu), vectors[0].device)
         vectors = [vector.to(hub) for vector in vectors]
     values = iter(torch.cat(vectors).tolist())
     for block in blocks:
-        members = len(block.numbers)
-        block.readings = {key: list(islice(values, members)) for key in block.requests}
+        for key in block.requests:
+            block.readings[key] = list(islice(values, len(block.numbers)))
     return any(values)
 
 
@@ -67,10 +71,10 @@ def advance(
     points = []
     all_sizes = schedule._step_sizes(blocks, lr)
     for block, direction, sizes in zip(blocks, directions, all_sizes, strict=True):
-        longest = max(s * length for s, length in zip(sizes, block.readings["length"], strict=True))
+        longest = max(map(mul, sizes, block.readings["length"]))
         if longest == 0:  # even so, a retraction would change the last bits
             points.append(block.x)
         else:
-            factors = [-size for size in sizes]
+            factors = list(map(neg, sizes))
             points.append(block.geometry.retract(block.x, direction, factors, longest))
     return points

@@ -53,6 +53,12 @@ class Geometry(ABC):
         """``R``: the scale of distance for a member with this Frobenius norm."""
         return max(norm, 1.0)
 
-    def admits_norm(self, x: Tensor, norm: float) -> bool:
-        """Whether a point of the manifold can have about this Frobenius norm."""
-        return True
+    def admits(self, x: Tensor, norms: list[float]) -> bool:
+        """A quick test for overwritten weights: whether points can have these Frobenius norms."""
+        if (square := self.squared_norm(x.shape)) is None:
+            return True
+        return min(norms) ** 2 > 0.99 * square and max(norms) ** 2 < 1.01 * square
+
+    def squared_norm(self, stack_shape: torch.Size) -> float | None:
+        """The squared Frobenius norm of a member, if the manifold fixes it."""
+        return None

@@ -1,6 +1,5 @@
 """Flat space and the unit sphere."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -42,8 +41,8 @@ class Sphere(Geometry):
     def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
         return _normalised(add_scaled(x, vector, factors))
 
-    def admits_norm(self, x: Tensor, norm: float) -> bool:
-        return math.isclose(norm**2, math.prod(x.shape[1:-1]), rel_tol=0.01)
+    def squared_norm(self, stack_shape: torch.Size) -> float:
+        return stack_shape[1:-1].numel()
 
     def violation(self, x: Tensor) -> float:
         return (widest(x).square().sum(-1) - 1).abs().max().item()

@@ -1,6 +1,6 @@
 """Matrices with orthonormal columns, at O(d r^2) a step and with nothing of size d x d."""
 
-import math
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -32,12 +32,17 @@ def cholesky_qr(z: Tensor) -> Tensor:
     """The Q factor of a well-conditioned ``z``."""
     transposed = z.mT
     lower, _ = torch.linalg.cholesky_ex(torch.bmm(transposed, z))
-    identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
+    identity = _identity(z.shape[-1], z.dtype, z.device)
     # Inverting the small factor and multiplying is twice as fast as a solve with d rows.
     inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
     if is_column_major(z):
         return torch.bmm(inverse, transposed).mT
     return torch.bmm(z, inverse.mT)
+
+
+@functools.lru_cache(maxsize=16)
+def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=dtype, device=device)[None]
 
 
 def householder_qr(z: Tensor) -> Tensor:
@@ -77,26 +82,31 @@ class Stiefel(Geometry):
     def as_tall(self, stack: Tensor) -> Tensor:
         """The stack as one batch of matrices with at least as many rows as columns."""
         if not self.flatten:
-            return stack if stack.ndim == 3 else stack.flatten(0, -3)
+            return stack.flatten(0, -3)
         matrices = stack.flatten(2)
         return matrices.mT if matrices.shape[1] < matrices.shape[2] else matrices
 
     def _shaped_like(self, stack: Tensor, tall: Tensor) -> Tensor:
         if self.flatten and tall.shape[1] != stack.shape[1]:
             tall = tall.mT
-        return tall if tall.shape == stack.shape else tall.reshape(stack.shape)
+        return tall.reshape(stack.shape)
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        if x.ndim == 3 and not self.flatten:
+            return tangent(x, gradient)
         return self._shaped_like(x, tangent(self.as_tall(x), self.as_tall(gradient)))
 
     def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
         qr = cholesky_qr if longest <= _CHOLESKY_REACH else householder_qr
-        return self._shaped_like(x, qr(self.as_tall(add_scaled(x, vector, factors))))
+        z = add_scaled(x, vector, factors)
+        if x.ndim == 3 and not self.flatten:
+            return qr(z)
+        return self._shaped_like(x, qr(self.as_tall(z)))
 
-    def admits_norm(self, x: Tensor, norm: float) -> bool:
-        shape = x.shape
-        rows = max(shape[1], math.prod(shape[2:])) if self.flatten else shape[-2]
-        return math.isclose(norm**2, math.prod(shape[1:]) / rows, rel_tol=0.01)
+    def squared_norm(self, stack_shape: torch.Size) -> float:
+        if self.flatten:
+            return min(stack_shape[1], stack_shape[2:].numel())
+        return stack_shape[1:].numel() / stack_shape[-2]
 
     def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
         # The slope along rotations is the skew part of x'g. The margin allows for bfloat16.

@@ -84,11 +84,14 @@ class ScaledPenalty(Penalty):
 
     def _strength_for(self, stack: Tensor) -> Any:
         """The strength as a number, or as a tensor of the stack's dtype and device."""
-        return self.strength.to(stack) if isinstance(self.strength, Tensor) else self.strength
+        strength = self._strength
+        return strength if isinstance(strength, float) else strength.to(stack)
 
     def _weights_fit(self, shape: tuple[int, ...]) -> bool:
         """Whether the strength broadcasts to ``shape``."""
-        own = self.strength.shape if isinstance(self.strength, Tensor) else ()
+        if isinstance(self._strength, float):
+            return True
+        own = self._strength.shape
         pairs = zip(reversed(own), reversed(shape), strict=False)
         return len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
 

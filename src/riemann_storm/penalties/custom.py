@@ -1,7 +1,7 @@
 """Penalties made from the user's functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import torch
 from torch import Tensor
@@ -73,6 +73,7 @@ class Prox(Penalty):
         return f"Prox({getattr(self.prox, '__name__', self.prox)})"
 
 
+@final
 class Composed:
     """``h(A(x))``: a penalty on a differentiable function of the parameters.
 
@@ -122,9 +123,9 @@ def terms_of(penalty: object) -> list[Term]:
     """The terms of a group's ``penalty`` option: None, one penalty, or a list of them."""
     if penalty is None:
         return []
-    terms: list[Any] = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
+    terms: list[Any] = list(penalty) if isinstance(penalty, (list, tuple)) else [penalty]
     for term in terms:
-        if isinstance(term, Penalty | Composed):
+        if isinstance(term, Term):
             continue
         if isinstance(term, type):
             advice = f"Give an instance, such as {term.__name__}(0.1)."

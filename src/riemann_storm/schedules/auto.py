@@ -72,7 +72,7 @@ class AutoSchedule(Schedule):
                 block.requests["searching"] = block.geometry.ignores_basis(block.x, block.gradient)
                 block.requests["dual_scale"] = _first_dual_scale(block)
         # The terms of a sum push on the same entries, so they share the dual step.
-        damping = _DUAL_DAMPING * len({coupling.index for coupling in couplings})
+        damping = _DUAL_DAMPING * (couplings[-1].index + 1 if couplings else 0)
         weights = []
         for coupling in couplings:
             scales = [_dual_scales(block, damping) for block in coupling.blocks]
