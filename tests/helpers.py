@@ -74,7 +74,7 @@ def network(seed=0, noisy=False, dtype=torch.float32):
     return model
 
 
-def network_optimizer(model, **options):
+def network_optimizer(model, /, **options):
     return StoRADARM(model.parameters(), penalty=L1(0.01), **options)
 
 

@@ -35,6 +35,8 @@ def make_orthogonal(module: _Module, name: str = "weight") -> _Module:
             "has a parametrization such as weight_norm, remove that first."
         )
     weight = parameters[name]
+    if nn.parameter.is_lazy(weight):
+        raise ValueError(f"{label} is an UninitializedParameter. Run one forward pass first.")
     check_tensor(weight, label, constrained=True)
     if type(weight) not in (nn.Parameter, geoopt.ManifoldParameter):
         raise TypeError(f"{label} is a {type(weight).__name__}. Convert it to nn.Parameter first.")
@@ -43,8 +45,8 @@ def make_orthogonal(module: _Module, name: str = "weight") -> _Module:
             f"{label} has shape {tuple(weight.shape)}, but an orthogonal weight needs two or "
             "more axes. For a unit vector, give the optimizer manifold=geoopt.Sphere()."
         )
-    if not weight.isfinite().all():
-        raise ValueError(f"{label} holds NaN or infinite values. Initialise it first.")
+    if weight.is_meta or not weight.isfinite().all():
+        raise ValueError(f"{label} has no finite values to project. Initialise it first.")
 
     manifold = OrthogonalWeight(weight.ndim)
     with torch.no_grad(), full_precision():

@@ -1,0 +1,71 @@
+"""Grey images for the examples, as float32 tensors of shape (count, side, side) in [0, 1]."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+from sklearn.datasets import load_digits, load_sample_images
+from sklearn.feature_extraction.image import extract_patches_2d
+from torch import Tensor
+
+LABELLED = ("digits", "mnist", "fashion-mnist")
+
+
+def labelled(name: str, download_to: Path) -> tuple[Tensor, Tensor]:
+    """Images and classes. The digits come with scikit-learn; the others are downloaded once."""
+    if name == "digits":
+        digits = load_digits()
+        return torch.tensor(digits.images / 16, dtype=torch.float32), torch.tensor(digits.target)
+
+    from torchvision import datasets
+
+    source = {"mnist": datasets.MNIST, "fashion-mnist": datasets.FashionMNIST}[name]
+    try:
+        dataset = source(download_to, download=True)
+    except (RuntimeError, OSError) as error:
+        sys.exit(f"Could not get {name} into {download_to}: {error}\nOffline, use --data digits.")
+    return dataset.data / 255, dataset.targets
+
+
+def patches(side: int = 16, count: int = 20_000) -> Tensor:
+    """Random squares from the two photographs that come with scikit-learn."""
+    photos = [photo.mean(axis=2) / 255 for photo in load_sample_images().images]
+    squares = [
+        extract_patches_2d(photo, (side, side), max_patches=count // 2, random_state=0)
+        for photo in photos
+    ]
+    return torch.tensor(np.concatenate(squares), dtype=torch.float32)
+
+
+def folder(root: Path, side: int) -> Tensor:
+    """Every readable image at any depth below ``root``. Other files are named and skipped."""
+    pictures, skipped = [], []
+    for path in sorted(p for p in root.rglob("*") if p.is_file()):
+        try:
+            pictures.append(_read(path, side))
+        except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
+            skipped.append(path.name)
+    if skipped:
+        names = ", ".join(skipped[:5]) + (", ..." if len(skipped) > 5 else "")
+        print(
+            f"Skipped {len(skipped)} files that are not readable images: {names}", file=sys.stderr
+        )
+    if len(pictures) < 2:
+        sys.exit(f"Found {len(pictures)} readable images in {root}. Give a folder with at least 2.")
+    return torch.tensor(np.stack(pictures))
+
+
+def _read(path: Path, side: int) -> np.ndarray:
+    with Image.open(path) as file:
+        image = ImageOps.exif_transpose(file)
+        if image.mode == "F" or image.mode.startswith("I"):  # convert("L") would clip these
+            white = 1 if image.mode == "F" else 65535
+        else:
+            backdrop = Image.new("RGBA", image.size, "black")
+            image, white = Image.alpha_composite(backdrop, image.convert("RGBA")).convert("L"), 255
+        pixels = np.asarray(image.convert("F").resize((side, side), Image.Resampling.BILINEAR))
+    if not np.isfinite(pixels).all():
+        raise ValueError(f"{path} has pixels that are not finite")
+    return pixels / np.float32(white)

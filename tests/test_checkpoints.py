@@ -1,0 +1,178 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import geoopt
+import numpy as np
+import pytest
+import torch
+from helpers import (
+    assert_identical,
+    classifier_loss,
+    labelled_batches,
+    minimise,
+    network,
+    network_optimizer,
+    snapshot,
+    stiefel,
+    train,
+)
+from torch import nn
+
+from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
+
+SCHEDULES = pytest.mark.parametrize("schedule", [None, PaperSchedule(3)], ids=["auto", "paper"])
+STREAM = labelled_batches(24, dtype=torch.float64)
+
+
+def build(schedule=None):
+    """Every kind of state. The stored checkpoint was saved from this, so keep it as it is."""
+    model = network(noisy=True, dtype=torch.float64)
+    own = Prox(lambda v, t: v / (1 + 0.1 * t))
+    joint = Composed(L1(0.01), lambda weight, bias: weight.T @ bias, joint=True)
+    groups = [
+        {
+            "params": [model[0].weight],
+            "penalty": [L1(torch.linspace(0, 0.1, 10)), GroupL1(0.01, 0)],
+        },
+        {"params": [model[0].bias, *model[1].parameters()], "penalty": own, "lr": np.float64(0.5)},
+        {"params": model[-1].parameters(), "penalty": joint, "note": lambda: "not saved"},
+    ]
+    if schedule == "mixed":
+        groups[0]["schedule"], schedule = PaperSchedule(3), None
+    return model, StoRADARM(groups, schedule=schedule, model=model)
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def finish(model, optimizer, closure):
+    torch.manual_seed(7)
+    train(optimizer, classifier_loss(model), STREAM[7:], closure)
+    optimizer.sparsify()
+    return snapshot(optimizer), model.state_dict()
+
+
+@SCHEDULES
+def test_resuming_and_deepcopy_continue_bit_for_bit(schedule, closure):
+    model, optimizer = build(schedule)
+    train(optimizer, classifier_loss(model), STREAM[:7], closure)
+    optimizer.param_groups[0]["penalty"][1].strength = 0.03
+    optimizer.param_groups[2]["lr"] = 0.25
+    weights, state = through_a_file([model.state_dict(), optimizer.state_dict()])
+    copied = copy.deepcopy((model, optimizer))
+    resumed = build(schedule and PaperSchedule())
+    resumed[1].load_state_dict(state)
+    resumed[0].load_state_dict(weights)
+
+    expected = finish(model, optimizer, closure)
+    assert_identical(finish(*resumed, closure), expected)
+    assert_identical(finish(*copied, closure), expected)
+    assert resumed[1].param_groups[2]["note"]() == "not saved"
+
+
+def test_resuming_into_another_memory_layout():
+    a = stiefel(300, 15, dtype=torch.float32)
+    optimizer = StoRADARM([a], penalty=L1(0.1))
+    minimise(optimizer, lambda: a.pow(3).sum(), 3)
+    b = geoopt.ManifoldParameter(a.detach().contiguous(), manifold=a.manifold)
+    assert a.stride() != b.stride()
+    resumed = StoRADARM([b], penalty=L1(0.1))
+    resumed.load_state_dict(through_a_file(optimizer.state_dict()))
+    minimise(optimizer, lambda: a.pow(3).sum(), 5)
+    minimise(resumed, lambda: b.pow(3).sum(), 5)
+    assert_identical(a.data, b.data)
+
+
+def test_pickle_and_a_scheduler(closure):
+    model = network(dtype=torch.float64)
+    optimizer = network_optimizer(model, variance_reduction=False)
+    torch.optim.lr_scheduler.StepLR(optimizer, 5)
+    train(optimizer, classifier_loss(model), STREAM[:7], closure)
+    twin = pickle.loads(pickle.dumps((model, optimizer)))
+    assert through_a_file(optimizer.state_dict())["param_groups"][0]["initial_lr"] == 1
+    assert_identical(finish(*twin, closure), finish(model, optimizer, closure))
+
+
+def test_a_checkpoint_shares_no_memory_with_either_optimizer():
+    model, source = build()
+    train(source, classifier_loss(model), STREAM[:3])
+    state, target = source.state_dict(), build()[1]
+    target.load_state_dict(state)
+    before = [snapshot(source), snapshot(target)]
+    state["state"][0]["estimate"].add_(1)
+    assert_identical([snapshot(source), snapshot(target)], before)
+
+
+def test_hooks_run():
+    optimizer, events = build()[1], []
+    optimizer.register_state_dict_post_hook(lambda _, state: state | {"extra": 1})
+    optimizer.register_load_state_dict_pre_hook(lambda _, state: events.append(state.pop("extra")))
+    optimizer.register_load_state_dict_post_hook(lambda _: events.append(2))
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert events == [1, 2]
+
+
+DAMAGE = {
+    "Upgrade": lambda s: s.update(format_version=2),
+    "not a StoRADARM": lambda s: s.pop("format_version"),
+    "number of groups": lambda s: s["param_groups"].pop(),
+    "size of group": lambda s: s["param_groups"][2]["params"].pop(),
+    "schedule of group": lambda s: s["param_groups"][2]["schedule"].update(kind="PaperSchedule"),
+    "penalty of group": lambda s: s["param_groups"][0]["penalty"][1].update(dim=[1]),
+    "non-negative": lambda s: s["param_groups"][2]["penalty"][0].update(strength=-1.0),
+    "lr must": lambda s: s["param_groups"][2].update(lr=-1.0),
+    "KeyError": lambda s: s["param_groups"][2].pop("layout"),
+    "incomplete": lambda s: s["state"][5].pop("estimate"),
+    "misshapen": lambda s: s["state"][5].update(estimate=torch.zeros(1)),
+    "not finite": lambda s: s["state"][5].update(energy=float("nan")),
+}
+
+
+@pytest.mark.parametrize("message", DAMAGE)
+def test_a_bad_checkpoint_is_refused_with_the_optimizer_untouched(message):
+    model, optimizer = build()
+    train(optimizer, classifier_loss(model), STREAM[:2])
+    state = optimizer.state_dict()
+    optimizer.param_groups[0]["lr"] = optimizer.param_groups[0]["penalty"][1].strength = 0.2
+    train(optimizer, classifier_loss(model), STREAM[2:4])
+    before = snapshot(optimizer)
+    DAMAGE[message](state)
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(state)
+    assert_identical(snapshot(optimizer), before)
+    assert (
+        optimizer.param_groups[0]["lr"] == optimizer.param_groups[0]["penalty"][1].strength == 0.2
+    )
+
+
+@pytest.mark.parametrize("route", ["assign", "meta", "cast", "reshaped"])
+def test_a_dropped_manifold_or_another_shape_is_noticed(route):
+    model = network()
+    state = network_optimizer(model).state_dict()
+    if route == "assign":
+        model.load_state_dict({k: v.clone() for k, v in model.state_dict().items()}, assign=True)
+    elif route == "meta":
+        model.to("meta").to_empty(device="cpu")
+    elif route == "cast":
+        model[0].weight = nn.Parameter(model[0].weight.to(torch.float64))
+    else:
+        model[-1].bias = nn.Parameter(torch.zeros(1))
+    message = "shape of" if route == "reshaped" else "was OrthogonalWeight, and is now Euclidean"
+    with pytest.raises(ValueError, match=message):
+        network_optimizer(model).load_state_dict(state)
+
+
+def test_the_stored_version_1_checkpoint_opens_whole():
+    stored = torch.load(Path(__file__).parent / "checkpoint_v1.pt", weights_only=True)
+    model, optimizer = build("mixed")
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["optimizer"])
+    assert_identical(optimizer.state_dict()["state"], stored["optimizer"]["state"])
+    train(optimizer, classifier_loss(model.eval()), stored["batches"], closure=True)
+    torch.testing.assert_close(model.state_dict(), stored["model_afterwards"])
