@@ -1,0 +1,104 @@
+"""The covariance ``C`` as a product ``x -> C x``, and its low-rank summary."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, eigsh
+from torch import Tensor
+
+from ..geometry.stiefel import householder_qr
+from .data import CentredRows, Moments
+
+Product = Callable[[Tensor], Tensor]
+
+_POWER_ROUNDS = 3
+
+
+class Features:
+    """The features that enter the fit, and the scale that gives them a mean variance of 1.
+
+    Constant features are left out, unless the components need the room.
+    """
+
+    def __init__(self, moments: Moments, rank: int, device: torch.device) -> None:
+        varying = moments.scatter > 0
+        self.total = len(varying)
+        kept = np.argsort(~varying, kind="stable")[: max(varying.sum(), rank)]
+        self.indices = torch.as_tensor(np.sort(kept), device=device)
+        self._variance = float(moments.variance)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def expand(self, x: Tensor) -> Tensor:
+        """``x`` with a zero row for each feature that is left out."""
+        if len(self) == self.total:
+            return x
+        return x.new_zeros(self.total, x.shape[1]).index_copy_(0, self.indices, x)
+
+    def covariance(self, scatter_times: Product, count: int) -> Product:
+        """``C`` on these features, from the scatter of ``count`` rows on all features."""
+        return lambda x: scatter_times(self.expand(x))[self.indices] / (count * self._variance)
+
+
+def exact_scatter(rows: CentredRows, rank: int, device: torch.device) -> Product:
+    """``x -> A'A x``, through ``A'A`` itself if forming it is cheaper than a fit's passes."""
+    if not rows.is_sparse and len(rows.mean) <= min(2 * rows.count, 100 * (rank + 5), 2048):
+        scatter = rows.scatter(device)
+        return lambda x: (x.T @ scatter).T
+    return rows.scatter_times
+
+
+class Summary(NamedTuple):
+    """The strongest directions of a covariance, strongest first."""
+
+    #: Orthonormal estimates of the principal axes.
+    axes: Tensor
+    #: ``F``, with ``F F'`` close to ``C`` along those axes, and ``C - F F'`` positive semidefinite.
+    factor: Tensor
+    largest_eigenvalue: float
+
+
+def summarise(product: Product, guess: Tensor, rounds: int = _POWER_ROUNDS) -> Summary:
+    """Block power iteration from ``guess``, then the Nystrom approximation on its range."""
+    for _ in range(rounds):
+        guess = product(householder_qr(guess))
+    basis = householder_qr(guess)
+    image = product(basis)
+    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(basis.T @ image))
+    weights = torch.where(values > 1e-12 * values[0], values.rsqrt(), 0.0)
+    return Summary(basis @ vectors, image @ (vectors * weights), values[0].item())
+
+
+def principal_axes(product: Product, summary: Summary, rank: int) -> Tensor:
+    """The leading eigenvectors to full accuracy, which plain PCA calls for."""
+    axes = summary.axes[:, :rank]
+    image = product(axes)
+    residual = image - axes @ (axes.T @ image)
+    if residual.abs().max() <= 1e-12 * summary.largest_eigenvalue:
+        return axes
+
+    def multiply(vector: np.ndarray) -> np.ndarray:
+        return product(axes.new_tensor(vector).reshape(-1, 1)).cpu().numpy()
+
+    operator = LinearOperator((len(axes), len(axes)), multiply, dtype=np.float64)
+    _, vectors = eigsh(operator, rank, which="LA", v0=axes.sum(1).cpu().numpy(), tol=1e-11)
+    return axes.new_tensor(vectors)
+
+
+class Stream(NamedTuple):
+    """What ``partial_fit`` remembers of past rows: their moments and a factor of their scatter."""
+
+    moments: Moments
+    factor: np.ndarray
+
+    def joined(self, matrix: object, device: torch.device) -> tuple[Moments, Product]:
+        """The moments and the scatter of the past rows together with new ones."""
+        new = Moments.of(matrix, least_unit=self.moments.unit)
+        merged, ratio = self.moments.merged(new), self.moments.unit / new.unit
+        shift = (ratio * self.moments.mean - merged.mean) * np.sqrt(self.moments.count)
+        past = torch.as_tensor(np.column_stack([ratio * self.factor, shift]), device=device)
+        rows = CentredRows(matrix, merged.unit, merged.mean)
+        return merged, lambda x: past @ (past.T @ x) + rows.scatter_times(x)
