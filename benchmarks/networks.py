@@ -16,7 +16,8 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
 from riemann_storm import L1, StoRADARM, make_orthogonal
-from riemann_storm._geoopt import geoopt
+
+import geoopt
 
 ADAM_RATES = (0.01, 0.03, 0.1)
 STRENGTH = 1e-3

@@ -11,7 +11,8 @@ import torch
 from common import median_times, print_table, start, state_size
 
 from riemann_storm import L1, StoRADARM
-from riemann_storm._geoopt import geoopt
+
+import geoopt
 
 # The number of matrices, their rows and their columns.
 SHAPES = [(1, 1000, 15), (1, 4096, 64), (48, 64, 16), (1, 3000, 50), (1, 30000, 50)]

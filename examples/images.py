@@ -1,4 +1,4 @@
-"""Grey images for the examples, as float32 tensors of shape (count, side, side) in [0, 1]."""
+"""Grey images for the examples, as float32 tensors of shape (count, side, side)."""
 
 import sys
 from pathlib import Path
@@ -30,13 +30,14 @@ def labelled(name: str, download_to: Path) -> tuple[Tensor, Tensor]:
 
 
 def patches(side: int = 16, count: int = 20_000) -> Tensor:
-    """Random squares from the two photographs that come with scikit-learn."""
+    """Random squares from the two photographs that come with scikit-learn, less their means."""
     photos = [photo.mean(axis=2) / 255 for photo in load_sample_images().images]
     squares = [
         extract_patches_2d(photo, (side, side), max_patches=count // 2, random_state=0)
         for photo in photos
     ]
-    return torch.tensor(np.concatenate(squares), dtype=torch.float32)
+    pictures = torch.tensor(np.concatenate(squares), dtype=torch.float32)
+    return pictures - pictures.mean((1, 2), keepdim=True)
 
 
 def folder(root: Path, side: int) -> Tensor:

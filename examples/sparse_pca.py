@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import trange
 
-from riemann_storm import L1, GroupL1, StoRADARM  # isort: skip
-import geoopt  # isort: skip
+from riemann_storm import L1, GroupL1, StoRADARM
+
+import geoopt
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:

@@ -2,11 +2,12 @@
 
 import copy
 
-import geoopt
 import torch
 from torch import nn
 
 from riemann_storm import L1, StoRADARM, make_orthogonal
+
+import geoopt
 
 
 def stiefel(*shape, dtype=torch.float64, manifold=None, seed=0):

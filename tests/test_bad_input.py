@@ -1,10 +1,11 @@
-import geoopt
 import pytest
 import torch
 from helpers import assert_identical, minimise, snapshot, stiefel
 from torch import nn
 
 from riemann_storm import L1, Composed, GroupL1, Max, NuclearNorm, Prox, StoRADARM
+
+import geoopt
 
 
 @pytest.mark.parametrize(

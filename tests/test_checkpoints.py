@@ -3,7 +3,6 @@ import io
 import pickle
 from pathlib import Path
 
-import geoopt
 import numpy as np
 import pytest
 import torch
@@ -21,6 +20,8 @@ from helpers import (
 from torch import nn
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
+
+import geoopt
 
 SCHEDULES = pytest.mark.parametrize("schedule", [None, PaperSchedule(3)], ids=["auto", "paper"])
 STREAM = labelled_batches(24, dtype=torch.float64)

@@ -1,6 +1,5 @@
 """Device neutrality, watched through the dispatcher so that no GPU is needed."""
 
-import geoopt
 import pytest
 import torch
 from helpers import batches, minimise, orthogonality_error, pca_loss, samples, stiefel, train
@@ -10,6 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import riemann_storm as rs
+
+import geoopt
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 SCHEDULES = pytest.mark.parametrize("schedule", [None, rs.PaperSchedule(2)], ids=["auto", "paper"])

@@ -1,4 +1,3 @@
-import geoopt
 import pytest
 import torch
 from helpers import minimise, orthogonality_error, pca_loss, samples, stiefel
@@ -7,6 +6,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from riemann_storm import L1, PaperSchedule, StoRADARM
+
+import geoopt
 
 STIEFELS = [geoopt.Stiefel(), geoopt.EuclideanStiefel(), geoopt.EuclideanStiefelExact()]
 

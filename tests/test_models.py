@@ -5,7 +5,6 @@ import pickle
 import subprocess
 import sys
 
-import geoopt
 import networks
 import pytest
 import torch
@@ -21,6 +20,8 @@ from helpers import (
 from torch import nn
 
 from riemann_storm import L1, GroupL1, StoRADARM, make_orthogonal
+
+import geoopt
 
 LAYERS = {
     "tall": (lambda: nn.Linear(3, 7), (3,)),

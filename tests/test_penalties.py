@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import minimise
+from helpers import minimise, stiefel
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -111,6 +111,16 @@ def test_a_composed_term_alone_drives_the_step():
     for _ in range(500):
         optimizer.step()
     assert x.item() == pytest.approx(data.median().item(), abs=1e-3)
+
+
+def test_a_map_whose_gain_grows_a_thousandfold():
+    truth = torch.randn(40, 2) @ torch.randn(2, 50)
+    noisy = truth + 20 * torch.randn(40, 50) * (torch.rand(40, 50) < 0.1)
+    u, v = stiefel(40, 2, dtype=torch.float32), nn.Parameter(torch.zeros(50, 2))
+    optimizer = StoRADARM([u, v], penalty=Composed(L1(1), lambda u, v: u @ v.T - noisy, joint=True))
+    for _ in range(800):
+        optimizer.step()
+    assert (u @ v.T - truth).norm() < 1e-3 * truth.norm()
 
 
 def test_strength_can_change_during_training():

@@ -1,4 +1,3 @@
-import geoopt
 import pytest
 import torch
 from helpers import (
@@ -16,6 +15,8 @@ from helpers import (
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
 from riemann_storm.geometry import Stiefel
 from riemann_storm.solution import set_zeros
+
+import geoopt
 
 PENALTIES = {
     "l1": L1(0.5),

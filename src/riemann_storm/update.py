@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ._tensors import norms
 from .block import Block
-from .coupling import Coupling
+from .coupling import Coupling, MappedCoupling
 from .momentum import descent_direction
 from .schedules import Schedule
 
@@ -36,6 +36,10 @@ def aim(blocks: list[Block], couplings: list[Coupling], schedule: Schedule) -> l
     """Update the dual variables and gradient estimates of one group, and return each ``D``."""
     weights = schedule._begin_step(blocks, couplings)
     force = forces(couplings, list(map(Coupling.multiplier, couplings, weights)))
+    for coupling in couplings:
+        if isinstance(coupling, MappedCoupling):
+            for block in coupling.blocks:
+                block.requests["force"] = norms(force[block])
     directions = []
     for block in blocks:
         direction = descent_direction(block, force.get(block), schedule._momentum_rule(block))

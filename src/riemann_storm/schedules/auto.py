@@ -29,7 +29,7 @@ class Pace(NamedTuple):
 
 # Where the loss sees only a subspace, the penalty alone picks the basis, among many local minima.
 # Long early moves find a good one, and a low floor then leaves little noise.
-_SEARCH = Pace(limit=1.0, floor=0.03, boost=5.0, duration=100)
+_SEARCH = Pace(limit=1.0, floor=0.02, boost=7.0, duration=110)
 # Any other loss on a compact manifold, such as a network's, needs sustained and moderate moves.
 _COMPACT = Pace(limit=0.05, floor=0.1, boost=0.2, duration=300)
 # Without a bound on the weights, a long move can silence a layer for good.
@@ -116,7 +116,10 @@ def _step_size(block: Block, member: int, lr: float) -> float:
     energy = numbers["energy"] = memory * numbers["energy"] + length**2
     if energy == 0:
         return 0.0
-    unit = radius / max(math.sqrt(energy) / pace.at(step), length / pace.limit)
+    # The gain of a Composed map can grow a thousandfold while D stays small. beta would grow with
+    # it and freeze the dual variable, so the penalty's whole force limits the step too.
+    slope = max(length, readings["force"][member]) if "force" in readings else length
+    unit = radius / max(math.sqrt(energy) / pace.at(step), slope / pace.limit)
 
     # The dual step divides x by beta. If beta fell abruptly, or towards the rounding of x,
     # entries that have not yet reached zero would saturate their dual variable.

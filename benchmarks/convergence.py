@@ -1,0 +1,62 @@
+"""Two long checks of the default: ill-conditioned compressed modes, and drift in float32."""
+
+import argparse
+
+import numpy as np
+import torch
+from common import print_table, start
+from reference_problems import COMPRESSED_MODES, CompressedModes, kinetic_energy
+
+from riemann_storm import L1, StoRADARM
+from riemann_storm.geometry.stiefel import orthogonality_error
+
+import geoopt
+
+
+def modes(case: CompressedModes, steps: int, starts: int) -> list[str]:
+    outcomes = []
+    for seed in range(starts):
+        torch.manual_seed(seed)
+        x = geoopt.ManifoldParameter(geoopt.Stiefel().random(case.n, case.rank))
+        optimizer = StoRADARM([x], penalty=L1(case.mu))
+        for _ in range(steps):
+            optimizer.zero_grad()
+            kinetic_energy(x).backward()
+            optimizer.step()
+        (report,) = optimizer.sparsify()
+        outcomes.append(((kinetic_energy(x) + optimizer.penalty_value()).item(), report.zeros))
+    objectives, zeros = np.transpose(outcomes)
+    gaps = objectives / case.objective - 1
+    figures = [f"{objectives.mean():.4f}", f"{gaps.mean():+.2%}", f"{gaps.max():+.2%}"]
+    return [*map(str, case[:4]), *figures, f"{zeros.mean():.2f} ({case.zeros})"]
+
+
+def drift(steps: int) -> float:
+    """The largest orthogonality error at any step of a run with pure noise for a gradient."""
+    torch.manual_seed(0)
+    x = geoopt.ManifoldParameter(geoopt.Stiefel().random(256, 32))
+    optimizer, worst = StoRADARM([x], penalty=L1(0.1)), 0.0
+    for _ in range(steps):
+        x.grad = torch.randn_like(x)
+        optimizer.step()
+        worst = max(worst, orthogonality_error(x.detach()))
+    return worst
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--starts", type=int, default=5)
+    parser.add_argument("--drift-steps", type=int, default=100_000)
+    options = parser.parse_args(argv)
+    start()
+    print_table(
+        ["n", "r", "μ", "published", "ours, mean", "gap", "worst gap", "zeros (published)"],
+        (modes(case, options.steps, options.starts) for case in COMPRESSED_MODES),
+    )
+    worst = drift(options.drift_steps)
+    print(f"Largest |X'X - I| in {options.drift_steps} float32 steps at 256 x 32: {worst:.1e}")
+
+
+if __name__ == "__main__":
+    main()

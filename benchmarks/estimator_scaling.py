@@ -1,0 +1,63 @@
+"""How the time and memory of SparsePCA(10, sparsity=0.75) grow with the data. Linux only."""
+
+import multiprocessing
+import re
+import time
+from pathlib import Path
+
+import numpy as np
+from common import print_table, start
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from riemann_storm.decomposition import SparsePCA
+
+# Rows, columns, and the density of a sparse matrix.
+SIZES = [
+    (2_000, 2_000, None),
+    (20_000, 2_000, None),
+    (200_000, 2_000, None),
+    (2_000, 20_000, None),
+    (2_000, 100_000, None),
+    (100_000, 20_000, 0.002),
+]
+
+
+def make(rows: int, columns: int, density: float | None) -> np.ndarray | sparse.csr_array:
+    """Dense data has 20 factors in noise. Sparse data has columns of very different sizes."""
+    random = np.random.default_rng(0)
+    if density:
+        matrix = sparse.random_array((rows, columns), density=density, rng=random, format="csr")
+        return matrix @ sparse.diags_array(random.lognormal(size=columns))
+    loadings = random.standard_normal((20, columns), dtype=np.float32) ** 3 / 10
+    matrix = random.standard_normal((rows, columns), dtype=np.float32)
+    for part in np.array_split(matrix, 20):
+        part += random.standard_normal((len(part), 20), dtype=np.float32) @ loadings
+    return matrix
+
+
+def megabytes(field: str) -> float:
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def measure(size: tuple[int, int, float | None]) -> list[object]:
+    matrix, model = make(*size), SparsePCA(10, sparsity=0.75, random_state=0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak of resident memory
+    before, began = megabytes("VmRSS"), time.perf_counter()
+    model.fit(matrix)
+    seconds, extra = time.perf_counter() - began, megabytes("VmHWM") - before
+    kind = f"sparse, density {size[2]}" if size[2] else "float32"
+    return [f"{size[0]} x {size[1]}, {kind}", model.solver_, f"{seconds:.1f}", f"{extra:.0f}"]
+
+
+def main() -> None:
+    start()
+    with (
+        threadpool_limits(1),
+        multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool,
+    ):
+        print_table(["data", "solver", "seconds", "MB beyond the data"], pool.imap(measure, SIZES))
+
+
+if __name__ == "__main__":
+    main()

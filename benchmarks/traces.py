@@ -1,0 +1,97 @@
+"""Timed runs, and the record of them that a benchmark saves as it goes."""
+
+import json
+import math
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from problems import Problem
+from torch import Tensor
+
+from riemann_storm.geometry.stiefel import orthogonality_error, polar
+
+
+class Trace(NamedTuple):
+    """The objective at a few moments of one run, and facts about its last point."""
+
+    seconds: list[float]
+    steps: list[int]
+    objectives: list[float]
+    loss: float
+    exact_zeros: float
+    near_zeros: float
+    orthogonality: float
+    capped: bool
+
+    @property
+    def objective(self) -> float:
+        return self.objectives[-1]
+
+    def time_to(self, objective: float) -> float:
+        """When the run first came within 0.5% of ``objective``; infinite if it never did."""
+        pairs = zip(self.seconds, self.objectives, strict=True)
+        return next((t for t, value in pairs if value <= 1.005 * objective), math.inf)
+
+
+def record(
+    problem: Problem,
+    iterates: Iterator[Tensor],
+    cap: float,
+    finish: Callable[[], object] = lambda: None,
+) -> Trace:
+    """Run until the method stops or ``cap`` seconds pass, then call ``finish`` on the clock.
+
+    Points are copied at growing intervals and scored afterwards, off the clock. One that has
+    left the manifold is scored at the nearest feasible point.
+    """
+    marks, due, capped, began = [], 0.0, False, time.perf_counter()
+    for step, x in enumerate(iterates, 1):
+        elapsed = time.perf_counter() - began
+        if capped := elapsed >= cap:
+            break
+        if elapsed >= due:
+            marks.append((elapsed, step, x.detach().clone()))
+            due = 1.08 * elapsed + 0.005
+    finish()
+    marks.append((time.perf_counter() - began, step, x := x.detach().clone()))
+
+    def score(x: Tensor) -> float:
+        if not x.isfinite().all():
+            return math.inf
+        return problem.objective(x if orthogonality_error(x) < 1e-4 else polar(x))
+
+    seconds, steps, points = map(list, zip(*marks, strict=True))
+    zeros = (x == 0).double().mean().item()
+    facts = (problem.loss(x), zeros, problem.near_zeros(x), orthogonality_error(x), capped)
+    return Trace(seconds, steps, list(map(score, points)), *facts)
+
+
+def mean_curve(traces: list[Trace], axis: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Positions on ``axis`` ("seconds" or "steps"), with the objective's mean and deviation."""
+    grid = np.linspace(0, np.mean([getattr(trace, axis)[-1] for trace in traces]), 150)
+    curves = np.array([np.interp(grid, getattr(t, axis), t.objectives) for t in traces])
+    return grid, curves.mean(0), curves.std(0)
+
+
+class Results:
+    """Traces by name, kept in a file with one JSON line each, so that a run can resume."""
+
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._path, self._traces = path, {}
+        for line in path.read_text(errors="replace").splitlines() if path.exists() else []:
+            try:
+                name, fields = json.loads(line)
+                self._traces[name] = Trace(*fields)
+            except (ValueError, TypeError):
+                continue  # a line cut short by an interrupt: that run is repeated
+
+    def get(self, name: str, run: Callable[..., Trace], *arguments: object) -> Trace:
+        if name not in self._traces:
+            self._traces[name] = run(*arguments)
+            with self._path.open("a") as file:
+                file.write("\n" + json.dumps([name, self._traces[name]]))
+        return self._traces[name]

@@ -1,0 +1,94 @@
+import importlib
+import re
+import struct
+from pathlib import Path
+
+import images
+import numpy as np
+import pytest
+import sparse_pca
+import torch
+from helpers import orthogonality_error
+from PIL import Image
+from torchvision import datasets
+
+ROOT = Path(__file__).parents[1]
+SELF_CHECKING = ["robust_completion", "spectral_clustering", "fair_pca", "streaming_pca"]
+
+
+def figure_after(label, text):
+    return float(re.search(rf"{label} +([\d.e+-]+)", text)[1])
+
+
+@pytest.mark.parametrize("name", SELF_CHECKING)
+def test_an_example_passes_its_own_check_and_can_fail_it(name, tmp_path, capsys):
+    main, picture = importlib.import_module(name).main, tmp_path / "new" / "picture.png"
+    main(["--output", str(picture)])
+    assert "Check passed" in capsys.readouterr().out
+    assert np.asarray(Image.open(picture)).std() > 10
+    with pytest.raises(SystemExit, match="Check failed"):
+        main(["--output", str(picture), "--steps", "1"])
+
+
+@pytest.mark.parametrize("options", [[], ["--data", "digits", "--rows", "--components", "4"]])
+def test_sparse_pca(options, tmp_path, capsys):
+    sparse_pca.main([*options, "--steps", "600", "--output", str(tmp_path / "picture.png")])
+    text = capsys.readouterr().out
+    assert figure_after("exact zeros", text) > 20
+    assert figure_after("orthogonality error", text) < 2e-6
+    assert figure_after("variance kept", text) > 0.7 * figure_after("PCA:", text)
+    assert (tmp_path / "picture.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "folder"), [("mnist", "MNIST"), ("fashion-mnist", "FashionMNIST")]
+)
+def test_torchvision_data(name, folder, tmp_path, monkeypatch):
+    def offline(*_, **__):
+        raise OSError("no network")
+
+    monkeypatch.setattr(datasets.mnist, "download_and_extract_archive", offline)
+    with pytest.raises(SystemExit, match="--data digits"):
+        images.labelled(name, tmp_path)
+
+    pixels = np.random.default_rng(0).integers(256, size=(6, 28, 28), dtype=np.uint8)
+    for split in ("train", "t10k"):
+        prefix = tmp_path / folder / "raw" / split
+        Path(f"{prefix}-images-idx3-ubyte").write_bytes(
+            struct.pack(">4i", 2051, 6, 28, 28) + pixels.tobytes()
+        )
+        Path(f"{prefix}-labels-idx1-ubyte").write_bytes(
+            struct.pack(">2i", 2049, 6) + bytes(range(6))
+        )
+    pictures, classes = images.labelled(name, tmp_path)
+    np.testing.assert_allclose(pictures * 255, pixels, atol=1e-4)
+    assert classes.tolist() == list(range(6))
+
+
+def test_a_folder_of_mixed_images(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="Found 0 readable images"):
+        sparse_pca.main(["--data", str(tmp_path)])
+    (tmp_path / "a" / "b").mkdir(parents=True)
+    grey = Image.new("L", (9, 5), 102)
+    for mode, name in {
+        "L": "1.PNG",
+        "RGB": "a/2.jpg",
+        "RGBA": "a/b/3.png",
+        "CMYK": "4.tiff",
+    }.items():
+        grey.resize((len(name), 7)).convert(mode).save(tmp_path / name)
+    grey.convert("P").save(tmp_path / "5.gif")
+    Image.fromarray(np.full((4, 4), 102 * 257, np.uint16)).save(tmp_path / "6.png")
+    (tmp_path / "notes.txt").write_text("not a picture")
+    (tmp_path / "cut.png").write_bytes((tmp_path / "1.PNG").read_bytes()[:45])
+
+    torch.testing.assert_close(images.folder(tmp_path, 3), torch.full((6, 3, 3), 0.4))
+    assert "Skipped 2 files" in capsys.readouterr().err
+
+
+def test_the_readme_snippets_run():
+    names = {}
+    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
+        exec(snippet, names)
+    assert (names["W"] == 0).float().mean() > 0.3
+    assert orthogonality_error(names["W"]) < 2e-6
