@@ -18,7 +18,7 @@ import geoopt
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
-    parser = cli.parser(__doc__, steps=2000, picture="sparse_pca.png")
+    parser = cli.parser(__doc__, steps=3000, picture="sparse_pca.png")
     add = parser.add_argument
     add("--data", default="patches", help=f"patches, {', '.join(images.LABELLED)}, or a folder")
     add("--side", type=cli.positive, default=32, help="a folder's images are resized to this")

@@ -67,6 +67,16 @@ def test_without_a_penalty_it_is_pca(closure):
     assert pca_loss(x, data).item() == pytest.approx(optimum.item(), rel=1e-7)
 
 
+@pytest.mark.parametrize("first_strength", [0.0, 1.5])
+def test_a_late_change_of_strength_is_followed(first_strength):
+    data, x = samples(40, dtype=torch.float32), stiefel(40, 3, dtype=torch.float32)
+    optimizer = StoRADARM([x], penalty=L1(first_strength))
+    train(optimizer, lambda batch: pca_loss(x, batch), batches(data, 1000))
+    optimizer.param_groups[0]["penalty"].strength = 0.5
+    train(optimizer, lambda batch: pca_loss(x, batch), batches(data, 300))
+    assert pca_loss(x, data) + optimizer.penalty_value() < 1.01 * sparse_pca()[0]
+
+
 def test_lr_is_the_relative_length_of_the_first_move():
     data, x = samples(20), stiefel(20, 4)
     start = x.detach().clone()

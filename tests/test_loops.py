@@ -1,4 +1,7 @@
-"""Real training loops. Each recipe of docs/recipes.md is compared with a plain loop."""
+"""Real training loops, each compared with a plain one."""
+
+import re
+from pathlib import Path
 
 import lightning
 import pytest
@@ -239,3 +242,22 @@ def test_step_hooks_and_the_profiler(closure):
     with torch.profiler.profile() as profile:
         train(optimizer, loss, STREAM[:1], closure)
     assert "Optimizer.step#StoRADARM.step" in {event.name for event in profile.events()}
+
+
+RECIPES = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
+@pytest.mark.parametrize(
+    "recipe", re.findall(r"```python\n(.*?)```", RECIPES, re.DOTALL), ids=lambda _: "recipe"
+)
+def test_the_documented_recipes_train(recipe, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model, optimizer, loss = fresh()
+    loader = torch.utils.data.DataLoader(labelled_batches(60), batch_size=None)
+    everything = labelled_batches(1, 1000)[0]
+    before = loss(everything)
+    names = {"model": model, "optimizer": optimizer, "loader": loader, "loss_of": loss}
+    exec(recipe, names | {"device": "cpu", "torch": torch, "StoRADARM": StoRADARM, "L1": L1})
+    assert classifier_loss(model.cpu())(everything) < 0.9 * before
+    assert orthogonality_error(model[0].weight) < 2e-6

@@ -67,6 +67,16 @@ def test_an_impossible_support_is_reported_and_the_point_stays_feasible():
     assert orthogonality_error(x) < 1e-13
 
 
+def test_a_square_matrix_keeps_most_zeros_of_a_support_that_is_too_small():
+    blocks = torch.block_diag(*(stiefel(4, 4, seed=seed).data for seed in range(6)))
+    skew = 1e-3 * torch.randn(24, 24, dtype=torch.float64)
+    x = (blocks @ torch.matrix_exp(skew - skew.T))[None]
+    point, _ = set_zeros(Stiefel(), x, x.abs() < 2e-3)
+    assert (point == 0).double().mean() > 0.5
+    assert (point - x).norm() < 0.05
+    assert orthogonality_error(point) < 1e-13
+
+
 def test_columns_that_overlap_in_one_entry():
     x = geoopt.Stiefel().projx(torch.tensor([[1.0, 0.0], [0.1, 1.0], [0.0, 0.3]]))[None]
     zeros = torch.tensor([[[False, True], [False, False], [True, False]]])

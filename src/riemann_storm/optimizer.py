@@ -1,10 +1,8 @@
 """The ``torch.optim`` face of StoRADA-RM."""
 
 import functools
-import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from itertools import repeat
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, overload
 
 import torch
@@ -16,18 +14,14 @@ from torch.optim.optimizer import (
     _global_optimizer_pre_hooks,
 )
 
-from . import checkpoint, replay, solution, stacking, update
+from . import checkpoint, replay, solution, transaction
 from ._geoopt import geoopt
 from ._tensors import full_precision
-from .block import Block
-from .coupling import couple
 from .groups import Group
 from .penalties import Term
 from .schedules import AutoSchedule, Schedule
 
 _Loss = TypeVar("_Loss")
-# A block of a group, with its next point.
-_Move = tuple[Group, Block, Tensor]
 
 
 class StoRADARM(Optimizer):
@@ -140,21 +134,17 @@ class StoRADARM(Optimizer):
             self._start_checked = True
 
         if closure is None:
-            loss, moves = None, self._plan(groups, {}, [])
+            loss, moves = None, transaction.plan(groups, self.state, {})
         else:
             loss, moves = self._plan_with_closure(groups, parameters, closure)
         if moves is not None:
-            try:
-                self._commit(moves)
-            except KeyboardInterrupt:  # never leave half a step
-                self._commit(moves)
-                raise
+            transaction.commit(moves, self.state, keep_previous=self.variance_reduction)
         replay.mark_gradients_seen(parameters)
         return loss
 
     def _plan_with_closure(
         self, groups: list[Group], parameters: list[Tensor], closure: Callable[[], Any]
-    ) -> tuple[Any, list[_Move] | None]:
+    ) -> tuple[Any, transaction.Plan | None]:
         if replay.called_by_grad_scaler():
             raise RuntimeError(
                 "GradScaler cannot unscale the gradients that a closure makes. Call backward() "
@@ -173,7 +163,7 @@ class StoRADARM(Optimizer):
                     "The closure produced no gradient. It must call backward() on a loss that "
                     "depends on the optimizer's parameters."
                 )
-            moves = self._plan(groups, previous_gradients, accumulated)
+            moves = transaction.plan(groups, self.state, previous_gradients, accumulated)
         finally:
             if moves is None:
                 # Rewinding twice in a row would trap a closure that draws its own bad batch.
@@ -184,43 +174,6 @@ class StoRADARM(Optimizer):
     def _previous_points(self, parameters: list[Tensor]) -> dict[Tensor, Tensor]:
         known = (p for p in parameters if p.requires_grad and "previous" in self.state.get(p, ()))
         return {p: self.state[p]["previous"] for p in known}
-
-    def _plan(
-        self,
-        groups: list[Group],
-        previous_gradients: Mapping[Tensor, Tensor],
-        accumulated: list[Tensor],
-    ) -> list[_Move] | None:
-        """Work out the whole step without changing anything. None means that it is skipped."""
-        with full_precision():
-            aimed, all_blocks = [], []
-            for group in groups:
-                if group.lr == 0 and group.schedule._pauses:
-                    continue
-                if blocks := stacking.gather(group, self.state, previous_gradients):
-                    couplings = couple(group.terms, blocks, group.parameters)
-                    aimed.append((group, blocks, update.aim(blocks, couplings, group.schedule)))
-                    all_blocks += blocks
-            if update.fetch(all_blocks, accumulated):
-                raise RuntimeError(
-                    "step(closure) found gradients from outside the closure, as in gradient "
-                    "accumulation, and cannot repeat them at the previous point. Pass "
-                    "variance_reduction=False to keep them, or do every backward() in the closure."
-                )
-            moves: list[_Move] = []
-            for group, blocks, directions in aimed:
-                if not _can_move(group, blocks):
-                    return None
-                points = update.advance(blocks, directions, group.schedule, group.lr)
-                moves += zip(repeat(group), blocks, points)
-        return moves
-
-    def _commit(self, moves: list[_Move]) -> None:
-        if moves:
-            for entries in self.state.values():  # a parameter that rests has no other point
-                entries.pop("previous", None)
-        for group, block, point in moves:
-            stacking.scatter(group, block, point, self.state, self.variance_reduction)
 
     @torch.no_grad()
     def sparsify(self) -> list[solution.SparsifyReport]:
@@ -282,21 +235,3 @@ class StoRADARM(Optimizer):
         replay.mark_gradients_seen(p for group in groups for p in group.parameters)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
-
-
-def _can_move(group: Group, blocks: list[Block]) -> bool:
-    """Judge the readings: warn if one is not finite, raise if a point has left its manifold."""
-    for block in blocks:
-        totals = map(sum, zip(*block.readings.values(), strict=True))
-        for position, total in zip(block.positions, totals, strict=True):
-            if not math.isfinite(total):
-                warnings.warn(
-                    "StoRADARM skipped a step: the gradient, the penalty or the value of "
-                    f"{group.label(position)} is NaN or infinite.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-                return False
-        if not block.geometry.admits(block.x, block.readings["norm"]):
-            group.check()
-    return True

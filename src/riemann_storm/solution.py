@@ -16,7 +16,7 @@ from .stacking import State, gather
 from .update import forces
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
-_SHARES = (1.0, 0.95, 0.8, 0.5, 0.25)
+_SHARES = (1.0, 0.9, 0.5, 0.25)
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def set_zeros(geometry: Geometry, x: Tensor, zeros: Tensor) -> tuple[Tensor, boo
         largest = sizes.kthvalue(math.ceil(share * len(sizes))).values
         point = geometry.restrict(x, ~(zeros & (x.abs() <= largest)))
         if point is not None:
-            return point, share == 1.0
+            return point, not point[zeros].any()
     return x, False
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from tqdm.auto import trange
 
 from ..geometry.stiefel import polar
-from .covariance import Features, Product, Stream, exact_scatter, principal_axes, summarise
+from .covariance import Features, Product, Stream, Summary, exact_scatter, principal_axes, summarise
 from .data import CentredRows, Moments, from_tensor, stored_entries
 from .solver import STEPS_PER_ROUND, Solution, quartimax, solve
 from .targets import Target
@@ -151,27 +151,13 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
         # A stream starts afresh whenever it has doubled, so that its first rows do not bind it.
         doubled = not continuing or moments.count >= 2 * self._rows_at_fresh_start
-        is_warm = (not doubled if continuing else self.warm_start) and self._fits(rank, features)
+        is_warm = not doubled if continuing else self.warm_start
+        start = self._last_loadings(features) if is_warm else None
         if is_pca:
             solution = Solution(principal_axes(exact, summary, rank), 1, True)
         else:
-            if is_warm:
-                start = polar(guess.new_tensor(self.components_.T)[features.indices])
-            else:
-                start = summary.axes[:, :rank]
-                start = start if target.by_rows else quartimax(start)
-            rounds = math.ceil(self.max_iter / STEPS_PER_ROUND)
-            with trange(1, rounds + 1, desc=type(self).__name__, disable=not self.verbose) as bar:
-                solution = solve(
-                    (lambda x: sampled(self.batch_size)(x)) if noisy else exact,
-                    summary,
-                    start,
-                    target,
-                    bar,
-                    tolerance=self.tol * (_NOISE_ALLOWANCE if noisy else 1),
-                    gradual=not (is_warm and target == self._fitted_target),
-                    noisy=noisy,
-                )
+            product = (lambda x: sampled(self.batch_size)(x)) if noisy else exact
+            solution = self._solve(product, summary, target, start, noisy)
 
         self._record(solution.loadings, exact, features, moments, rotate=is_pca or target.by_rows)
         self.n_iter_ = solution.steps
@@ -198,9 +184,33 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         many_rows = matrix.shape[0] >= _MANY_BATCHES * self.batch_size
         return many_rows and stored_entries(matrix) >= _MANY_ENTRIES
 
-    def _fits(self, rank: int, features: Features) -> bool:
-        """Whether the last fit's components can serve as a start."""
-        return hasattr(self, "components_") and self.components_.shape == (rank, features.total)
+    def _last_loadings(self, features: Features) -> Tensor | None:
+        """The last fit's components as a start, if they have the right shape."""
+        last = getattr(self, "components_", np.empty(0))
+        if last.shape != (self.n_components, features.total):
+            return None
+        return polar(torch.tensor(last.T, device=features.indices.device)[features.indices])
+
+    def _solve(
+        self, product: Product, summary: Summary, target: Target, start: Tensor | None, noisy: bool
+    ) -> Solution:
+        gradual = start is None or target != self._fitted_target
+        if start is None:
+            axes = summary.axes[:, : self.n_components]
+            start = axes if target.by_rows else quartimax(axes)
+        rounds = math.ceil(self.max_iter / STEPS_PER_ROUND)
+        tolerance = self.tol * (_NOISE_ALLOWANCE if noisy else 1)
+        with trange(1, rounds + 1, desc=type(self).__name__, disable=not self.verbose) as bar:
+            return solve(
+                product,
+                summary,
+                start,
+                target,
+                bar,
+                tolerance=tolerance,
+                gradual=gradual,
+                noisy=noisy,
+            )
 
     def _record(
         self, x: Tensor, covariance: Product, features: Features, moments: Moments, rotate: bool

@@ -20,6 +20,7 @@ from ..coupling import Coupling, DualWeights
 from ..geometry import Stiefel
 from ..geometry.stiefel import polar
 from ..momentum import MomentumRule
+from ..penalties import Penalty, ScaledPenalty
 from ..schedules import Schedule
 from ..solution import set_zeros
 from .covariance import Product, Summary
@@ -35,6 +36,7 @@ _MOMENTUM_WEIGHT = 0.2
 _DUAL_DAMPING = 1.5
 # After the ramp, loadings swap in and out less readily by this factor a round, so no cycle lasts.
 _FADE = 0.9
+_WARM_BOLDNESS = 0.4
 _STIEFEL = Stiefel()
 
 
@@ -98,53 +100,30 @@ def solve(
         gradual: approach a requested count over several rounds, as a dense start needs.
         noisy: ``product`` is a minibatch estimate, which needs averaging.
     """
-    factor = summary.factor.T.contiguous()
-    is_count = isinstance(target, Count)
+    run = _Run(summary, start)
+    is_count, top = isinstance(target, Count), summary.largest_eigenvalue
     ramp = _RAMP_ROUNDS if gradual and is_count else 1
-    # Column-major, since products with few columns are fastest that way.
-    x = start.T.contiguous().T
-    block = Block(_STIEFEL, x[None], torch.zeros_like(x)[None])
-    remainder = slope = torch.zeros_like(x)
-    zeros = torch.zeros_like(x, dtype=torch.bool) if gradual or is_count else x == 0
+    zeros = start == 0
     last, calm = torch.inf, 0
-
-    def modelled(x: Tensor) -> Tensor:
-        return ((x.T @ factor.T) @ factor).T
-
     for round_ in rounds:
-        weight = 2 / max(round_ - ramp, min(round_ + 1, 4)) if noisy else 1.0
-        low_rank = modelled(x)
-        remainder = remainder.lerp(product(x) - low_rank, weight)
-        scores = x.T @ (low_rank + remainder)
-        variances = scores.diagonal().clamp_min(1e-6 * summary.largest_eigenvalue)
+        scores = run.read_data(product, 2 / max(round_ - ramp, min(round_ + 1, 4)) if noisy else 1)
+        variances = scores.diagonal().clamp_min(1e-6 * top)
         # Where each loading would go after a Newton step without the penalty.
-        freed = x - _FADE ** max(round_ - ramp, 0) * slope / variances
-        penalty = target.penalty(
-            variances * freed.square(), min(round_ / ramp, 1.0), 10 * summary.largest_eigenvalue
-        )
-        if is_count:
-            zeros = (torch.as_tensor(penalty.strength) > 0).expand_as(x)
-        price = 0.0 if is_count else penalty.value(x).item()
+        boldness = (1.0 if gradual else _WARM_BOLDNESS) * _FADE ** max(round_ - ramp, 0)
+        freed = run.x - boldness * run.slope / variances
+        penalty = target.penalty(variances * freed.square(), min(round_ / ramp, 1.0), 10 * top)
+        price = 0.0 if is_count else penalty.value(run.x).item()
+
         # A penalty that outweighs a component's variance bends the objective downwards, and the
         # dual step must be stiff enough to hold the zeros against that.
-        concavity = price / x.shape[1] - variances.min().item()
+        concavity = price / len(variances) - variances.min().item()
         largest = torch.linalg.eigvalsh(scores)[-1].item()
-        schedule = _KnownCurvature(max(largest, 15 * concavity, 0.02 * summary.largest_eigenvalue))
-
-        # The gradient ignores the loadings that are bound for zero. The loss is concave, so their
-        # errors would otherwise feed themselves.
-        minus_support = zeros.T.contiguous().T.to(x.dtype) - 1
-        for _ in range(STEPS_PER_ROUND):
-            block.gradient = modelled(x * minus_support).sub_(remainder)[None]
-            directions = update.aim([block], [Coupling(penalty, 0, [block], block.x)], schedule)
-            update.fetch([block])
-            (block.x,) = update.advance([block], directions, schedule, 1.0)
-            x, block.step = block.x[0], block.step + 1
-        slope = block.state["estimate"][0]
+        schedule = _KnownCurvature(max(largest, 15 * concavity, 0.02 * top))
+        if is_count:
+            zeros = _penalised(penalty, start)
+        run.descend(penalty, schedule, zeros)
         if not is_count:
-            ahead = replace(block, state=dict(block.state))
-            coupling = Coupling(penalty, 0, [ahead], ahead.x)
-            zeros = cast(Tensor, coupling.zeros(*schedule._begin_step([ahead], [coupling])))[0]
+            zeros = run.zeros(penalty, schedule)
 
         kept = variances.sum().item() / 2
         calm = calm + 1 if round_ > ramp and abs(price - kept - last) <= tolerance * kept else 0
@@ -153,10 +132,62 @@ def solve(
             break
 
     if round_ < ramp:  # cut short, but the request still holds
-        zeros = (torch.as_tensor(target.penalty(x.square(), 1.0, 1.0).strength) > 0).expand_as(x)
-    point, complete = set_zeros(_STIEFEL, x[None], zeros[None])
-    loadings = _without_overlap(x, zeros) if is_count and not complete else point[0]
-    return Solution(loadings, block.step - 1, complete and calm == _CALM_ROUNDS)
+        zeros = _penalised(target.penalty(run.x.square(), 1.0, 1.0), start)
+    point, complete = set_zeros(_STIEFEL, run.x[None], zeros[None])
+    if isinstance(target, Count) and not complete and not target.is_met_by(point[0]):
+        return Solution(_without_overlap(run.x, zeros), run.steps, False)
+    return Solution(point[0], run.steps, calm == _CALM_ROUNDS)
+
+
+class _Run:
+    """The iterate, and the model of ``C x`` that drives it between readings of the data."""
+
+    def __init__(self, summary: Summary, start: Tensor) -> None:
+        self._factor = summary.factor.T.contiguous()
+        self.x = _column_major(start)
+        #: The slope of the loss along the manifold.
+        self.slope = self._remainder = torch.zeros_like(self.x)
+        self._block = Block(_STIEFEL, self.x[None], self.slope[None])
+
+    @property
+    def steps(self) -> int:
+        return self._block.step - 1
+
+    def _low_rank(self, x: Tensor) -> Tensor:
+        return ((x.T @ self._factor.T) @ self._factor).T
+
+    def read_data(self, product: Product, weight: float) -> Tensor:
+        """Blend a new reading into the remainder, and return the scores' covariance ``X'CX``."""
+        low_rank = self._low_rank(self.x)
+        self._remainder = self._remainder.lerp(product(self.x) - low_rank, weight)
+        return self.x.T @ (low_rank + self._remainder)
+
+    def descend(self, penalty: Penalty, schedule: Schedule, zeros: Tensor) -> None:
+        # The gradient ignores the loadings that are bound for zero. The loss is concave, so their
+        # errors would otherwise feed themselves.
+        block, minus_support = self._block, _column_major(zeros).to(self.x.dtype) - 1
+        for _ in range(STEPS_PER_ROUND):
+            block.gradient = self._low_rank(self.x * minus_support).sub_(self._remainder)[None]
+            directions = update.aim([block], [Coupling(penalty, 0, [block], block.x)], schedule)
+            update.fetch([block])
+            (block.x,) = update.advance([block], directions, schedule, 1.0)
+            self.x, block.step = block.x[0], block.step + 1
+        self.slope = block.state["estimate"][0]
+
+    def zeros(self, penalty: Penalty, schedule: Schedule) -> Tensor:
+        """The loadings that the penalty's prox sets to zero."""
+        ahead = replace(self._block, state=dict(self._block.state))
+        coupling = Coupling(penalty, 0, [ahead], ahead.x)
+        return cast(Tensor, coupling.zeros(*schedule._begin_step([ahead], [coupling])))[0]
+
+
+def _column_major(x: Tensor) -> Tensor:
+    """Products with few columns are fastest in this layout."""
+    return x.T.contiguous().T
+
+
+def _penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:
+    return (torch.as_tensor(penalty.strength) > 0).expand_as(x)
 
 
 def _without_overlap(x: Tensor, zeros: Tensor) -> Tensor:

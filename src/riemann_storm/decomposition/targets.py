@@ -63,6 +63,14 @@ class Count(Target):
     def is_void(self, features: int, rank: int) -> bool:
         return self.keep >= self._candidates(features, rank)
 
+    def is_met_by(self, x: Tensor) -> bool:
+        """Whether ``x`` keeps no more than asked. A share may fall short by half a point."""
+        if self.by_rows:
+            return int(x.any(1).sum()) <= self.keep
+        if self.per_component:
+            return int(x.count_nonzero(0).max()) <= self.keep
+        return int(x.count_nonzero()) <= self.keep + 0.005 * x.numel()
+
     def penalty(self, worth: Tensor, progress: float, hard: float) -> ScaledPenalty:
         # The count falls by the same factor in each round, since the last cuts cost the most.
         candidates = self._candidates(*worth.shape)

@@ -39,7 +39,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
-        """A point near ``x`` that is zero outside ``support``, or None if none was found."""
+        """A point near ``x`` that is zero outside ``support`` as far as it can be, or None."""
 
     def length(self, x: Tensor, vector: Tensor) -> Tensor:
         """The norm of each member's tangent vector."""

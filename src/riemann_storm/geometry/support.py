@@ -5,7 +5,8 @@ from torch import Tensor
 
 from .._tensors import widest
 
-_NEWTON_ROUNDS = 40
+_NEWTON_ROUNDS = 100
+_PATIENCE = 8
 _CG_ROUNDS = 200
 
 
@@ -14,21 +15,28 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
 
     This is Newton's method with least-norm corrections. With ``M`` the mask, these have the
     form ``M * (X S)`` for a symmetric ``S``, so they leave every zero in place.
+
+    A nearly square matrix can have more zeros than freedom. Newton's method then stalls, and
+    the zeros that stand most in its way are given up.
     """
     point = widest(x).masked_fill(~support, 0.0)
     mask = support.to(point.dtype)
     identity = torch.eye(x.shape[-1], dtype=point.dtype, device=x.device)
-    rounding = 16 * torch.finfo(point.dtype).eps
-    goal = max(rounding, 0.1 * torch.finfo(x.dtype).eps)
-    for rounds_left in reversed(range(_NEWTON_ROUNDS)):
+    goal = max(16 * torch.finfo(point.dtype).eps, 0.1 * torch.finfo(x.dtype).eps)
+    last_error = 1.0
+    for round_ in range(_NEWTON_ROUNDS):
         defect = identity - point.mT @ point
         error = defect.abs().max().item()
-        # On long columns the rounding of X'X itself can stay just above the goal.
-        if error <= goal or (rounds_left == 0 and error <= goal + 8 * rounding):
-            return point.to(x.dtype).masked_fill(~support, 0.0)
+        stalled = round_ >= _PATIENCE and error > last_error / 2
+        if error <= (16 * goal if stalled else goal):  # rounding alone can stall it just short
+            return point.to(x.dtype).masked_fill(mask == 0, 0.0)
         if not error < 1.0:  # an empty column, or divergence
             return None
+        if stalled:
+            pressure = (point @ defect).abs() * (1 - mask)
+            mask += pressure > 0.3 * pressure.max()
         point = point + mask * (point @ _newton_multiplier(point, mask, defect, error))
+        last_error = error
     return None
 
 
@@ -36,9 +44,9 @@ def _newton_multiplier(point: Tensor, mask: Tensor, defect: Tensor, error: float
     """Solve ``2 sym(X'(M * (X S))) = defect`` by diagonally preconditioned conjugate gradients.
 
     Columns that barely overlap make the system singular. A ridge that vanishes with the
-    error (Levenberg-Marquardt) keeps the correction short and the convergence quadratic.
+    error (Levenberg-Marquardt) keeps the correction short and the convergence fast.
     """
-    ridge = error**2
+    ridge = 0.03 * error
 
     def apply(multiplier: Tensor) -> Tensor:
         half = point.mT @ (mask * (point @ multiplier))
@@ -54,7 +62,7 @@ def _newton_multiplier(point: Tensor, mask: Tensor, defect: Tensor, error: float
         length = energy / (search * image).sum()
         solution = solution + length * search
         residual = residual - length * image
-        if not residual.abs().max() > 1e-3 * error:
+        if not residual.abs().max() > 1e-2 * error:
             break
         preconditioned = residual / diagonal
         energy, last_energy = (residual * preconditioned).sum(), energy

@@ -38,6 +38,10 @@ class Penalty(ABC):
     def _check(self, shape: torch.Size) -> None:  # noqa: B027 (most penalties take any shape)
         """Raise ValueError unless ``h`` is defined on tensors of this shape."""
 
+    def _level(self) -> float:
+        """The strength if it is a plain number, else 0. Schedules watch it for changes."""
+        return 0.0
+
     def _settings(self) -> dict[str, Any]:
         """Plain data that identifies the function, apart from its strength."""
         return {}
@@ -81,6 +85,9 @@ class ScaledPenalty(Penalty):
                     "Use 0 to switch the penalty off."
                 )
         self._strength = strength
+
+    def _level(self) -> float:
+        return self._strength if isinstance(self._strength, float) else 0.0
 
     def _strength_for(self, stack: Tensor) -> Any:
         """The strength as a number, or as a tensor of the stack's dtype and device."""

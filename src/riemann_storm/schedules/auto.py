@@ -15,7 +15,7 @@ from .base import Schedule, decaying_weight
 
 
 class Pace(NamedTuple):
-    """A step profile: ``c_n = floor + boost / (1 + (n / duration)^3)``."""
+    """A step profile: ``c = floor + boost / (1 + (age / duration)^3)``."""
 
     #: The longest move, as a share of the radius.
     limit: float
@@ -23,8 +23,8 @@ class Pace(NamedTuple):
     boost: float = 0.0
     duration: float = 1.0
 
-    def at(self, step: int) -> float:
-        return self.floor + self.boost / (1 + (step / self.duration) ** 3)
+    def at(self, age: float) -> float:
+        return self.floor + self.boost / (1 + (age / self.duration) ** 3)
 
 
 # Where the loss sees only a subspace, the penalty alone picks the basis, among many local minima.
@@ -35,10 +35,14 @@ _COMPACT = Pace(limit=0.05, floor=0.1, boost=0.2, duration=300)
 # Without a bound on the weights, a long move can silence a layer for good.
 _UNBOUNDED = Pace(limit=0.03, floor=0.3)
 
+# A strength that changes by this factor poses a new problem, and sets the age back to this.
+_NEW_PROBLEM_FACTOR = 1.5
+_NEW_PROBLEM_AGE = 180.0
 _FORGETFUL_STEPS = 2000
 _DUAL_DAMPING = 2.5
 _LEAST_DUAL_RATE = {torch.float32: 3e-4, torch.float64: 1e-8}
 _TRUST = 0.03
+_FIRST_READINGS = ("searching", "dual_scale", "strength")
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class AutoSchedule(Schedule):
     because this ``beta`` is not summable.
     """
 
-    _state_keys = frozenset({"radius", "searching", "energy", "dual_scale"})
+    _state_keys = frozenset({"radius", "searching", "energy", "dual_scale", "age", "strength"})
     _pauses = True
 
     def _momentum_rule(self, block: Block) -> MomentumRule:
@@ -67,7 +71,9 @@ class AutoSchedule(Schedule):
         return MomentumRule(max(decaying_weight(block.step), least), _TRUST, transported=True)
 
     def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
+        strength = sum({c.index: c.penalty._level() for c in couplings}.values())
         for block in blocks:
+            block.readings["strength"] = [strength] * len(block.numbers)
             if block.step == 1:
                 block.requests["searching"] = block.geometry.ignores_basis(block.x, block.gradient)
                 block.requests["dual_scale"] = _first_dual_scale(block)
@@ -103,8 +109,12 @@ def _step_size(block: Block, member: int, lr: float) -> float:
     """``zeta`` for one member of a block, whose numbers this updates."""
     numbers, readings, step = block.numbers[member], block.readings, block.step
     if step == 1:
-        numbers.update({key: float(readings[key][member]) for key in ("searching", "dual_scale")})
-        numbers.update(radius=0.0, energy=0.0)
+        numbers.update({key: float(readings[key][member]) for key in _FIRST_READINGS})
+        numbers.update(radius=0.0, energy=0.0, age=0.0)
+    old, new = numbers["strength"], readings["strength"][member]
+    if new > _NEW_PROBLEM_FACTOR * old or old > _NEW_PROBLEM_FACTOR * new:
+        numbers.update(strength=new, age=min(numbers["age"], _NEW_PROBLEM_AGE))
+    numbers["age"] += 1
     pace = _SEARCH if numbers["searching"] else _COMPACT if block.geometry.compact else _UNBOUNDED
     radius = block.geometry.radius(block.x, readings["norm"][member])
     radius = numbers["radius"] = max(numbers["radius"], radius)
@@ -119,7 +129,7 @@ def _step_size(block: Block, member: int, lr: float) -> float:
     # The gain of a Composed map can grow a thousandfold while D stays small. beta would grow with
     # it and freeze the dual variable, so the penalty's whole force limits the step too.
     slope = max(length, readings["force"][member]) if "force" in readings else length
-    unit = radius / max(math.sqrt(energy) / pace.at(step), slope / pace.limit)
+    unit = radius / max(math.sqrt(energy) / pace.at(numbers["age"]), slope / pace.limit)
 
     # The dual step divides x by beta. If beta fell abruptly, or towards the rounding of x,
     # entries that have not yet reached zero would saturate their dual variable.
