@@ -31,7 +31,7 @@ REORTHONORMALISED, SOFT = "SGD + QR", "SGD + soft constraint"
 RIEMANNIAN_SGD, ADAM = "RiemannianSGD", "RiemannianAdam"
 OURS = (BARE, CLOSURE, PAPER)
 # The middle of each rival's grid. The grid grows until its best rate is not at an end.
-RIVALS = {REORTHONORMALISED: 1e-3, SOFT: 3e-4, RIEMANNIAN_SGD: 1e-3, ADAM: 3.0}
+RIVALS = {REORTHONORMALISED: 3e-3, SOFT: 1e-3, RIEMANNIAN_SGD: 3e-3, ADAM: 3.0}
 GRID_FACTOR = math.sqrt(10)
 ZEROS = ("exact_zeros", "near_zeros")
 
@@ -60,9 +60,12 @@ def make_optimizer(method: str, problem: Problem, x: Tensor, lr: float) -> torch
 def backward(method: str, problem: Problem, x: Tensor, batch: Tensor) -> None:
     scores = batch @ x
     loss = scores.square().sum() * (-0.5 / len(batch))
-    if method == SOFT:  # off the manifold the reconstruction error has one more term
+    if method in (SOFT, REORTHONORMALISED):
+        # This term of the reconstruction error vanishes on the manifold. It keeps the
+        # gradient tangent, which an optimizer that knows no manifold depends on.
         excess = x.T @ x - torch.eye(problem.rank)
         loss = loss + 0.5 * (scores @ excess * scores).sum() / len(batch)
+    if method == SOFT:
         loss = loss + 0.25 * problem.curvature * excess.square().sum()
     if method in RIVALS:
         sizes = x.norm(dim=1) if problem.by_rows else x.abs()
@@ -188,7 +191,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     problems.add_data_option(parser)
     parser.add_argument("--seconds", type=float, default=1.0, help="for each run")
-    parser.add_argument("--starts", type=int, default=8)
+    parser.add_argument("--starts", type=int, default=6)
     parser.add_argument("--output", type=Path, default="results", help="a run resumes from here")
     options = parser.parse_args(argv)
     start()

@@ -86,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     problems.add_data_option(parser)
     parser.add_argument(
-        "--cap", type=float, default=20, help="seconds for scikit-learn's SparsePCA"
+        "--cap", type=float, default=15, help="seconds for scikit-learn's SparsePCA"
     )
     options = parser.parse_args()
     start()

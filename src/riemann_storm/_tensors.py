@@ -7,6 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# One number for each member of a stack: a tensor that broadcasts against it, or a lone float.
+Scalars = Tensor | float
+
 _DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
 _MATMUL_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
@@ -19,12 +22,8 @@ def norms(stack: Tensor) -> Tensor:
 
 def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
     """One number for each member, as a tensor that broadcasts against ``stack``."""
-    ones = (1,) * (stack.ndim - 1)
-    if isinstance(values, Tensor):
-        return values.view(-1, *ones)
-    if len(values) == 1:
-        return stack.new_full((1, *ones), values[0])
-    return stack.new_tensor(values).view(-1, *ones)
+    vector = values if isinstance(values, Tensor) else stack.new_tensor(values)
+    return vector.view(-1, *(1,) * (stack.ndim - 1))
 
 
 def add_scaled(stack: Tensor, other: Tensor, factors: Sequence[float]) -> Tensor:

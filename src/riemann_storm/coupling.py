@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import norms, spread
+from ._tensors import Scalars, norms, spread
 from .block import Block
 from .penalties import Composed, Penalty, Term
 
@@ -18,10 +18,10 @@ _NUDGE = 1e-2
 
 
 class DualWeights(NamedTuple):
-    """``beta`` and ``w = lambda + beta``, shaped to broadcast against ``A(x)``."""
+    """``beta`` and ``w = lambda + beta``."""
 
-    proximal: Tensor
-    total: Tensor
+    proximal: Scalars
+    total: Scalars
 
 
 class Coupling:
@@ -69,16 +69,18 @@ class Coupling:
         """``(A(x) + beta y) / w``."""
         proximal, total = weights
         dual = self.dual if proximal is total else self.dual * (proximal / total)
+        if isinstance(total, float):
+            return torch.add(dual, self.image, alpha=1 / total)
         return torch.addcdiv(dual, self.image, total)
 
     def pull_back(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
         return [multiplier]
 
-    def track_gain(self, step_sizes: list[Tensor]) -> None:
+    def track_gain(self, step_sizes: list[Scalars]) -> None:
         """Keep up whatever estimate ``response`` rests on."""
 
-    def response(self, step_sizes: list[Tensor]) -> Tensor:
+    def response(self, step_sizes: list[Scalars]) -> Scalars:
         """``zeta |A'(x)|^2``: the most that one step moves ``A(x)`` for each unit of ``y``."""
         return step_sizes[0]
 
@@ -134,7 +136,7 @@ class MappedCoupling(Coupling):
             for block, pull in zip(self.blocks, pulls, strict=True)
         ]
 
-    def track_gain(self, step_sizes: list[Tensor]) -> None:
+    def track_gain(self, step_sizes: list[Scalars]) -> None:
         """Power iteration on ``A' Z P A'^T``, for step sizes ``Z`` and tangent map ``P``."""
         probe = self.owner.state.get(self._probe_key)
         if probe is None or any(self._gain_key not in block.state for block in self.blocks):
@@ -153,7 +155,7 @@ class MappedCoupling(Coupling):
             gain = (pull * block.geometry.tangent(block.x, pull)).sum()
             block.state[self._gain_key] = gain.clamp_min(0)[None]
 
-    def _power_round(self, probe: Tensor, step_sizes: list[Tensor]) -> Tensor:
+    def _power_round(self, probe: Tensor, step_sizes: list[Scalars]) -> Tensor:
         # A finite difference stands in for A'v: unlike forward mode or a second backward pass,
         # it works for every function. The gains themselves come from exact gradients.
         moves = [
@@ -169,9 +171,9 @@ class MappedCoupling(Coupling):
         change = change / norms(change)
         return torch.where(change.isfinite().all(), change, probe)
 
-    def response(self, step_sizes: list[Tensor]) -> Tensor:
+    def response(self, step_sizes: list[Scalars]) -> Tensor:
         shares = [
-            (size.sum() * block.state[self._gain_key]).to(self.image)
+            (size * block.state[self._gain_key]).flatten().to(self.image)
             for block, size in zip(self.blocks, step_sizes, strict=True)
         ]
         total = torch.cat(shares).sum()

@@ -79,7 +79,7 @@ def _block(
         previous_gradient = _stack_like(x, [previous_gradients[p] for p in parameters])
     stacks, numbers = {}, [entries.copy() for entries in states]
     for key, value in states[0].items():
-        if type(value) is not float and key != "step":
+        if type(value) not in (float, int):
             members = [entries.pop(key) for entries in numbers]
             if key != "previous" or previous_gradient is not None:
                 stacks[key] = _stack_like(x, members)

@@ -14,7 +14,6 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .. import update
-from .._tensors import spread
 from ..block import Block
 from ..coupling import Coupling, DualWeights
 from ..geometry import Stiefel
@@ -55,7 +54,7 @@ class _KnownCurvature(Schedule):
 
     def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         (coupling,) = couplings
-        beta = spread([_DUAL_DAMPING * _STEP / self.curvature], coupling.image)
+        beta = _DUAL_DAMPING * _STEP / self.curvature
         coupling.ascend(weights := DualWeights(beta, beta))
         return [weights]
 

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._tensors import Scalars
+
 
 class Penalty(ABC):
     """A convex function ``h``. To supply your own, use :class:`Prox`.
@@ -25,13 +27,13 @@ class Penalty(ABC):
         """``h`` summed over the stack."""
 
     @abstractmethod
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         """The prox of ``h*/w`` at ``v``, which may be overwritten.
 
-        ``weight`` holds each member's ``w``, and broadcasts against ``v``.
+        ``weight`` holds each member's ``w``.
         """
 
-    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor | None:
+    def _zeros(self, v: Tensor, weight: Scalars) -> Tensor | None:
         """Where the prox of ``w h`` at ``w v`` is zero; None if ``h`` makes no zeros."""
         return None
 

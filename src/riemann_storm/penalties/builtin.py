@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import norms
+from .._tensors import Scalars, norms, spread
 from .base import ScaledPenalty
 
 
@@ -28,11 +28,11 @@ class L1(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return (self._strength_for(stack) * stack.abs()).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         bound = self._strength_for(v)
         return v.clamp_(-bound, bound)
 
-    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         return v.abs() <= self._strength_for(v)
 
     def _check(self, shape: torch.Size) -> None:
@@ -78,10 +78,10 @@ class GroupL1(ScaledPenalty):
         lengths, bounds = self._norms_and_bounds(stack)
         return (bounds * lengths).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         return _into_ball(v, *self._norms_and_bounds(v))
 
-    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         lengths, bounds = self._norms_and_bounds(v)
         return (lengths <= bounds).expand_as(v)
 
@@ -107,12 +107,12 @@ class L2(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * norms(stack).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
-        lengths = norms(v).view_as(weight)
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
+        lengths = spread(norms(v), v)
         return _into_ball(v, lengths, self._strength_for(v))
 
-    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
-        lengths = norms(v).view_as(weight)
+    def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
+        lengths = spread(norms(v), v)
         return (lengths <= self._strength_for(v)).expand_as(v)
 
 
@@ -122,7 +122,7 @@ class Max(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * stack.reshape(len(stack), -1).amax(1).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         return _onto_simplex(v, self._strength_for(v))
 
 
@@ -132,7 +132,7 @@ class LInf(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * stack.reshape(len(stack), -1).abs().amax(1).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         sizes = v.abs()
         on_face = _onto_simplex(sizes, self._strength_for(v))
         # Inside the L1 ball the simplex lies further out, so the minimum keeps the point.
@@ -145,7 +145,7 @@ class NuclearNorm(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * torch.linalg.svdvals(stack).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         # The SVD raises on NaN. The update notices such a value itself, and skips the step.
         left, values, right = torch.linalg.svd(v.nan_to_num(0, 0, 0), full_matrices=False)
         clipped = values.unsqueeze(-2).clamp(max=self._strength_for(v))
@@ -178,10 +178,10 @@ class Hinge(ScaledPenalty):
     def _total(self, stack: Tensor) -> Tensor:
         return (self._strength_for(stack) * (self.margin - stack).relu()).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         return (v - self.margin / weight).clamp(max=0).clamp(-self._strength_for(v))
 
-    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor | None:
+    def _zeros(self, v: Tensor, weight: Scalars) -> Tensor | None:
         if self.margin != 0:
             return None
         return (v <= 0) & (-v <= self._strength_for(v))

@@ -6,7 +6,7 @@ from typing import Any, final
 import torch
 from torch import Tensor
 
-from .._tensors import widest
+from .._tensors import Scalars, widest
 from .base import Penalty
 
 
@@ -41,16 +41,18 @@ class Prox(Penalty):
             )
         return torch.stack(values).sum()
 
-    def _dual_step(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         # Moreau's identity. It subtracts nearly equal numbers, hence the wide dtype.
         return (widest(v) - self._points(v, weight) / weight).to(v.dtype)
 
-    def _zeros(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         return self._points(v, weight) == 0
 
-    def _points(self, v: Tensor, weight: Tensor) -> Tensor:
+    def _points(self, v: Tensor, weight: Scalars) -> Tensor:
         # The arguments are temporaries, so a prox that works in place does no harm.
-        members = zip(widest(v) * weight, widest(weight).flatten(), strict=True)
+        wide = widest(v)
+        steps = wide.new_ones(len(v), *(1,) * (v.ndim - 1)) * weight
+        members = zip(wide * steps, steps.flatten(), strict=True)
         return torch.stack([self._point(*member) for member in members])
 
     def _point(self, v: Tensor, t: Tensor) -> Tensor:

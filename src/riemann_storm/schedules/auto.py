@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norms, spread
+from .._tensors import Scalars, norms, spread
 from ..block import Block
 from ..coupling import Coupling, DualWeights
 from ..momentum import MomentumRule
@@ -29,17 +29,17 @@ class Pace(NamedTuple):
 
 # Where the loss sees only a subspace, the penalty alone picks the basis, among many local minima.
 # Long early moves find a good one, and a low floor then leaves little noise.
-_SEARCH = Pace(limit=1.0, floor=0.02, boost=7.0, duration=110)
+_SEARCH = Pace(limit=1.0, floor=0.02, boost=6.0, duration=150)
 # Any other loss on a compact manifold, such as a network's, needs sustained and moderate moves.
-_COMPACT = Pace(limit=0.05, floor=0.1, boost=0.2, duration=300)
+_COMPACT = Pace(limit=0.05, floor=0.06, boost=0.5, duration=300)
 # Without a bound on the weights, a long move can silence a layer for good.
 _UNBOUNDED = Pace(limit=0.03, floor=0.3)
 
 # A strength that changes by this factor poses a new problem, and sets the age back to this.
 _NEW_PROBLEM_FACTOR = 1.5
-_NEW_PROBLEM_AGE = 180.0
+_NEW_PROBLEM_AGE = 240.0
 _FORGETFUL_STEPS = 2000
-_DUAL_DAMPING = 2.5
+_DUAL_DAMPING = 1.6
 _LEAST_DUAL_RATE = {torch.float32: 3e-4, torch.float64: 1e-8}
 _TRUST = 0.03
 _FIRST_READINGS = ("searching", "dual_scale", "strength")
@@ -52,7 +52,7 @@ class AutoSchedule(Schedule):
     For each parameter, at step ``n``::
 
         zeta = lr * R * min(c_n / sqrt(sum |D|^2), limit / |D|)
-        beta = 2.5 * zeta * |A'(x)|^2
+        beta = 1.6 * zeta * |A'(x)|^2
 
     ``R`` is the parameter's largest norm so far, and at least 1. ``c_n`` and ``limit``
     depend on the kind of parameter. The dual variable moves at every step, and ``lambda``
@@ -67,11 +67,11 @@ class AutoSchedule(Schedule):
 
     def _momentum_rule(self, block: Block) -> MomentumRule:
         # A long memory needs a point that moves little, so the floor on alpha falls with time.
-        least = min(0.1, max(30 / block.step, 0.03))
+        least = min(0.25, max(50 / block.step, 0.03))
         return MomentumRule(max(decaying_weight(block.step), least), _TRUST, transported=True)
 
     def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
-        strength = sum({c.index: c.penalty._level() for c in couplings}.values())
+        strength = sum({c.index: c.penalty._level() for c in couplings}.values(), 0.0)
         for block in blocks:
             block.readings["strength"] = [strength] * len(block.numbers)
             if block.step == 1:
@@ -99,9 +99,11 @@ def _first_dual_scale(block: Block) -> Tensor:
     return 1e-4 * norms(block.x).clamp_min(1) / torch.where(slope > 0, slope, 1.0)
 
 
-def _dual_scales(block: Block, damping: float) -> Tensor:
+def _dual_scales(block: Block, damping: float) -> Scalars:
     if block.step == 1:
         return spread(damping * block.requests["dual_scale"], block.x)
+    if len(block.numbers) == 1:
+        return damping * block.numbers[0]["dual_scale"]
     return spread([damping * numbers["dual_scale"] for numbers in block.numbers], block.x)
 
 
