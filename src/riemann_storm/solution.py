@@ -17,6 +17,8 @@ from .update import forces
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
 _SHARES = (1.0, 0.9, 0.5, 0.25)
+# Columns that overlap in a few tiny entries can cost some zeros even at a good solution.
+_NEGLIGIBLE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class SparsifyReport:
         zeros: the share of entries that are now exactly zero.
         distance: how far the parameter moved, in the Frobenius norm.
         violation: the largest error in the constraint, such as ``|X'X - I|``.
-        complete: False if the manifold had no room for some of the penalty's zeros.
+        complete: False if the manifold had no room for over 2% of the penalty's zeros.
     """
 
     name: str
@@ -87,7 +89,7 @@ def sparse_points(group: Group, state: State) -> list[tuple[Tensor, SparsifyRepo
 
 
 def set_zeros(geometry: Geometry, x: Tensor, zeros: Tensor) -> tuple[Tensor, bool]:
-    """A feasible point near ``x`` with as many of ``zeros`` as fit, and whether all did."""
+    """A feasible point near ``x`` with as many of ``zeros`` as fit, and whether nearly all did."""
     sizes = x[zeros].abs()
     if not sizes.any():
         return x, True
@@ -95,7 +97,7 @@ def set_zeros(geometry: Geometry, x: Tensor, zeros: Tensor) -> tuple[Tensor, boo
         largest = sizes.kthvalue(math.ceil(share * len(sizes))).values
         point = geometry.restrict(x, ~(zeros & (x.abs() <= largest)))
         if point is not None:
-            return point, not point[zeros].any()
+            return point, int(point[zeros].count_nonzero()) <= _NEGLIGIBLE_SHARE * len(sizes)
     return x, False
 
 

@@ -132,8 +132,8 @@ def solve(
 
     if round_ < ramp:  # cut short, but the request still holds
         zeros = _penalised(target.penalty(run.x.square(), 1.0, 1.0), start)
-    point, complete = set_zeros(_STIEFEL, run.x[None], zeros[None])
-    if isinstance(target, Count) and not complete and not target.is_met_by(point[0]):
+    point, _ = set_zeros(_STIEFEL, run.x[None], zeros[None])
+    if isinstance(target, Count) and not target.is_met_by(point[0]):
         return Solution(_without_overlap(run.x, zeros), run.steps, False)
     return Solution(point[0], run.steps, calm == _CALM_ROUNDS)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._tensors import widest
 
 _NEWTON_ROUNDS = 100
-_PATIENCE = 8
+_PATIENCE = 12
 _CG_ROUNDS = 200
 
 
