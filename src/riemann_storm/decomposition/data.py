@@ -12,7 +12,6 @@ from torch import Tensor
 # The entries in a piece. A dense one should stay in the cache between its two products.
 _DENSE_PIECE = 2**17
 _SPARSE_PIECE = 2**21
-_LEAST_ROWS = 64
 
 
 def from_tensor(data: Any) -> Any:
@@ -34,11 +33,11 @@ def stored_entries(matrix: Any) -> int:
     return matrix.nnz if sparse.issparse(matrix) else matrix.size
 
 
-def pieces(matrix: Any, unit: float = 1.0) -> Iterator[Any]:
+def pieces(matrix: Any, unit: float = 1.0, least_rows: int = 64) -> Iterator[Any]:
     """Consecutive rows of ``matrix / unit``, each piece a new float64 array or CSR matrix."""
     is_sparse, rows = sparse.issparse(matrix), matrix.shape[0]
     entries = _SPARSE_PIECE if is_sparse else _DENSE_PIECE
-    height = max(entries * rows // max(stored_entries(matrix), 1), _LEAST_ROWS)
+    height = max(entries * rows // max(stored_entries(matrix), 1), least_rows)
     for begin in range(0, rows, height):
         piece = matrix[begin : begin + height]
         if is_sparse:
@@ -153,7 +152,8 @@ class CentredRows:
 
     def scatter(self, device: torch.device) -> Tensor:
         """``A'A``, for dense data with few features."""
-        total = torch.zeros(len(self.mean), len(self.mean), dtype=torch.float64, device=device)
-        for piece in self._dense_pieces(device):
-            total.addmm_(piece.T, piece)
-        return total
+        total = np.zeros((len(self.mean), len(self.mean)))
+        for piece in pieces(self.matrix, self.unit, least_rows=2048):
+            piece -= self.mean
+            total += piece.T @ piece  # NumPy, unlike torch, computes only one triangle of this
+        return torch.from_numpy(total).to(device)

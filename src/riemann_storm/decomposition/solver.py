@@ -17,7 +17,7 @@ from .. import update
 from ..block import Block
 from ..coupling import Coupling, DualWeights
 from ..geometry import Stiefel
-from ..geometry.stiefel import polar
+from ..geometry.stiefel import orthogonality_error, polar
 from ..momentum import MomentumRule
 from ..penalties import Penalty, ScaledPenalty
 from ..schedules import Schedule
@@ -28,7 +28,7 @@ from .targets import Count, Target
 STEPS_PER_ROUND = 10
 _RAMP_ROUNDS = 15
 _CALM_ROUNDS = 3
-_QUARTIMAX_ROUNDS = 30
+_QUARTIMAX_ROUNDS = 60
 # The step, in units of 1 / curvature, times the momentum weight is about 1: the heavy-ball rule.
 _STEP = 6.0
 _MOMENTUM_WEIGHT = 0.2
@@ -133,9 +133,12 @@ def solve(
     if round_ < ramp:  # cut short, but the request still holds
         zeros = _penalised(target.penalty(run.x.square(), 1.0, 1.0), start)
     point, _ = set_zeros(_STIEFEL, run.x[None], zeros[None])
-    if isinstance(target, Count) and not target.is_met_by(point[0]):
-        return Solution(_without_overlap(run.x, zeros), run.steps, False)
-    return Solution(point[0], run.steps, calm == _CALM_ROUNDS)
+    loadings = point[0]
+    if isinstance(target, Count) and not target.is_met_by(loadings):  # some zeros were given up
+        loadings = loadings.masked_fill(zeros, 0.0)
+        if orthogonality_error(loadings) > 1e-8:
+            return Solution(_without_overlap(run.x, zeros), run.steps, False)
+    return Solution(loadings, run.steps, calm == _CALM_ROUNDS)
 
 
 class _Run:

@@ -16,8 +16,8 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
     This is Newton's method with least-norm corrections. With ``M`` the mask, these have the
     form ``M * (X S)`` for a symmetric ``S``, so they leave every zero in place.
 
-    A nearly square matrix can have more zeros than freedom. Newton's method then stalls, and
-    the zeros that stand most in its way are given up.
+    Columns that overlap in a few tiny entries, or a nearly square matrix with more zeros than
+    freedom, make Newton's method stall. Then the zeros most in its way are given up.
     """
     point = widest(x).masked_fill(~support, 0.0)
     mask = support.to(point.dtype)
@@ -33,11 +33,19 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
         if not error < 1.0:  # an empty column, or divergence
             return None
         if stalled:
-            pressure = (point @ defect).abs() * (1 - mask)
-            mask += pressure > 0.3 * pressure.max()
+            _give_up_zeros(mask, point, defect.abs() > 0.3 * error)
         point = point + mask * (point @ _newton_multiplier(point, mask, defect, error))
         last_error = error
     return None
+
+
+def _give_up_zeros(mask: Tensor, point: Tensor, offending: Tensor) -> None:
+    """For pairs of columns that resist, free the zero of one where the other is largest."""
+    pairs = offending.nonzero()
+    stride = 1 + len(pairs) // (2 * len(point) * point.shape[-1])  # a few for each column at once
+    matrix, own, other = pairs[::stride].T
+    leverage = point[matrix, :, other].abs() * (1 - mask[matrix, :, own])
+    mask[matrix, leverage.argmax(1), own] = 1
 
 
 def _newton_multiplier(point: Tensor, mask: Tensor, defect: Tensor, error: float) -> Tensor:
