@@ -116,10 +116,12 @@ def _step_size(block: Block, member: int, lr: float) -> float:
     old, new = numbers["strength"], readings["strength"][member]
     if new > _NEW_PROBLEM_FACTOR * old or old > _NEW_PROBLEM_FACTOR * new:
         numbers.update(strength=new, age=min(numbers["age"], _NEW_PROBLEM_AGE))
-    numbers["age"] += 1
     pace = _SEARCH if numbers["searching"] else _COMPACT if block.geometry.compact else _UNBOUNDED
     radius = block.geometry.radius(block.x, readings["norm"][member])
     radius = numbers["radius"] = max(numbers["radius"], radius)
+
+    # With fewer than ten columns there are fewer minima, so a search ends sooner.
+    numbers["age"] += max(1.0, 10 / round(radius**2)) if pace is _SEARCH else 1.0
 
     # Early in a search, term i of the sum weighs (i / n)^2, so the long moves' gradients fade.
     # Otherwise all terms weigh the same, which lets the step settle when gradients are exact.
