@@ -47,10 +47,11 @@ def main(argv: list[str] | None = None) -> None:
     mistakes = ((found == 0) != (planted == 0)).sum().item()
     print(f"{report.zeros:.1%} zeros; {mistakes} of {planted.numel()} entries on the wrong side")
 
+    found, planted = found.cpu().numpy(), planted.cpu().numpy()
     figure = Figure(figsize=(8, 4), layout="constrained")
     for component, axes in enumerate(figure.subplots(RANK, sharex=True)):
-        axes.plot(planted[:, component].cpu(), color="0.7", linewidth=4, label="planted")
-        axes.plot(found[:, component].cpu(), ".", markersize=3, label="found")
+        axes.plot(planted[:, component], color="0.7", linewidth=4, label="planted")
+        axes.plot(found[:, component], ".", markersize=3, label="found")
         axes.set_ylabel(f"loading {component + 1}")
     axes.set_xlabel("feature")
     axes.legend(loc="upper left")

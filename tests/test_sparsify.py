@@ -93,6 +93,7 @@ def test_nothing_changes_where_there_are_no_zeros_to_set(penalty):
     assert optimizer.sparsify()[0].distance == 0
     minimise(optimizer, lambda: pca_loss(x, data), 9)
     before = snapshot(optimizer)
-    assert optimizer.sparsify()[0].complete
-    optimizer.stationarity()
+    with torch.inference_mode():
+        assert optimizer.sparsify()[0].complete
+        optimizer.stationarity()
     assert_identical(snapshot(optimizer), before)

@@ -175,6 +175,7 @@ class StoRADARM(Optimizer):
         known = (p for p in parameters if p.requires_grad and "previous" in self.state.get(p, ()))
         return {p: self.state[p]["previous"] for p in known}
 
+    @torch.inference_mode(False)  # a Composed term needs autograd
     @torch.no_grad()
     def sparsify(self) -> list[solution.SparsifyReport]:
         """Set the zeros that the penalties have found, and keep every parameter on its manifold.
@@ -210,6 +211,7 @@ class StoRADARM(Optimizer):
             values = [value for group in groups for value in solution.penalty_values(group)]
         return sum((value.to(total.device) for value in values), total)
 
+    @torch.inference_mode(False)  # a Composed term needs autograd
     @torch.no_grad()
     def stationarity(self) -> solution.Stationarity:
         """The residuals ``(gradient, gap)``. The first includes the estimate's minibatch noise."""
