@@ -93,6 +93,12 @@ def test_a_count_for_each_component(count):
     assert (fit(DIGITS, 6, n_nonzero=count).components_ != 0).sum(1).tolist() == [count] * 6
 
 
+def test_many_components_on_few_features():
+    model = fit(DIGITS, 24, n_nonzero=12)
+    assert (model.components_ != 0).sum(1).max() == 12
+    assert model.score(DIGITS) > 0.85
+
+
 def test_cise_finds_the_best_subset():
     matrix = DIGITS[:, 18:30]
     covariance = np.cov(matrix.T)

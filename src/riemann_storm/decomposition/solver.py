@@ -10,24 +10,24 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .. import update
 from ..block import Block
 from ..coupling import Coupling, DualWeights
 from ..geometry import Stiefel
-from ..geometry.stiefel import orthogonality_error, polar
+from ..geometry.stiefel import polar
 from ..momentum import MomentumRule
-from ..penalties import Penalty, ScaledPenalty
+from ..penalties import Penalty
 from ..schedules import Schedule
-from ..solution import set_zeros
 from .covariance import Product, Summary
-from .targets import Count, Target
+from .targets import Count, Target, penalised
 
 STEPS_PER_ROUND = 10
 _RAMP_ROUNDS = 15
 _CALM_ROUNDS = 3
+# Many components on few features settle long before their zeros allow exact orthogonality.
+_RETRY_ROUNDS = 20
 _QUARTIMAX_ROUNDS = 60
 # The step, in units of 1 / curvature, times the momentum weight is about 1: the heavy-ball rule.
 _STEP = 6.0
@@ -103,7 +103,7 @@ def solve(
     is_count, top = isinstance(target, Count), summary.largest_eigenvalue
     ramp = _RAMP_ROUNDS if gradual and is_count else 1
     zeros = start == 0
-    last, calm = torch.inf, 0
+    last, calm, next_try = torch.inf, 0, 0
     for round_ in rounds:
         scores = run.read_data(product, 2 / max(round_ - ramp, min(round_ + 1, 4)) if noisy else 1)
         variances = scores.diagonal().clamp_min(1e-6 * top)
@@ -119,7 +119,7 @@ def solve(
         largest = torch.linalg.eigvalsh(scores)[-1].item()
         schedule = _KnownCurvature(max(largest, 15 * concavity, 0.02 * top))
         if is_count:
-            zeros = _penalised(penalty, start)
+            zeros = penalised(penalty, start)
         run.descend(penalty, schedule, zeros)
         if not is_count:
             zeros = run.zeros(penalty, schedule)
@@ -127,18 +127,11 @@ def solve(
         kept = variances.sum().item() / 2
         calm = calm + 1 if round_ > ramp and abs(price - kept - last) <= tolerance * kept else 0
         last = price - kept
-        if calm == _CALM_ROUNDS:
-            break
-
-    if round_ < ramp:  # cut short, but the request still holds
-        zeros = _penalised(target.penalty(run.x.square(), 1.0, 1.0), start)
-    point, _ = set_zeros(_STIEFEL, run.x[None], zeros[None])
-    loadings = point[0]
-    if isinstance(target, Count) and not target.is_met_by(loadings):  # some zeros were given up
-        loadings = loadings.masked_fill(zeros, 0.0)
-        if orthogonality_error(loadings) > 1e-8:
-            return Solution(_without_overlap(run.x, zeros), run.steps, False)
-    return Solution(loadings, run.steps, calm == _CALM_ROUNDS)
+        if calm >= _CALM_ROUNDS and round_ >= next_try:
+            if (loadings := target.exactly(run.x, zeros)) is not None:
+                return Solution(loadings, run.steps, True)
+            next_try = round_ + _RETRY_ROUNDS
+    return Solution(target.at_any_cost(run.x, zeros), run.steps, False)
 
 
 class _Run:
@@ -186,18 +179,3 @@ class _Run:
 def _column_major(x: Tensor) -> Tensor:
     """Products with few columns are fastest in this layout."""
     return x.T.contiguous().T
-
-
-def _penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:
-    return (torch.as_tensor(penalty.strength) > 0).expand_as(x)
-
-
-def _without_overlap(x: Tensor, zeros: Tensor) -> Tensor:
-    """The last resort for a count: columns that share no row are orthogonal on any support."""
-    sizes = x.abs().masked_fill(zeros, 0.0)
-    columns, rows = linear_sum_assignment((sizes.T + 1e-6 * x.T.abs()).cpu(), maximize=True)
-    owners = sizes.argmax(1)
-    owners[rows] = owners.new_tensor(columns)
-    point = x * (~zeros & (owners[:, None] == torch.arange(x.shape[1], device=x.device)))
-    point[rows, columns] += (point[:, columns] == 0).all(0)
-    return point / torch.linalg.vector_norm(point, dim=0)

@@ -2,12 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from ..geometry.stiefel import Stiefel, orthogonality_error
 from ..penalties import L1, GroupL1, ScaledPenalty
+from ..solution import set_zeros
+
+# The shares of a count to try keeping, when orthogonality has no room for the zeros asked for.
+_RETREAT = (1.0, 0.95, 0.9, 0.8, 0.7, 0.55, 0.4)
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,14 @@ class Target(ABC):
     @abstractmethod
     def is_void(self, features: int, rank: int) -> bool:
         """Whether it asks for no zeros at all."""
+
+    def exactly(self, x: Tensor, zeros: Tensor) -> Tensor | None:
+        """An orthonormal matrix near ``x`` with these zeros, or None if that fails the request."""
+        return _with_zeros(x, zeros)
+
+    def at_any_cost(self, x: Tensor, zeros: Tensor) -> Tensor:
+        """An orthonormal matrix that meets the request, from a run that did not converge."""
+        return _with_zeros(x, zeros)
 
 
 @dataclass(frozen=True)
@@ -63,14 +77,6 @@ class Count(Target):
     def is_void(self, features: int, rank: int) -> bool:
         return self.keep >= self._candidates(features, rank)
 
-    def is_met_by(self, x: Tensor) -> bool:
-        """Whether ``x`` keeps no more than asked. A share may fall short by half a point."""
-        if self.by_rows:
-            return int(x.any(1).sum()) <= self.keep
-        if self.per_component:
-            return int(x.count_nonzero(0).max()) <= self.keep
-        return int(x.count_nonzero()) <= self.keep + 0.005 * x.numel()
-
     def penalty(self, worth: Tensor, progress: float, hard: float) -> ScaledPenalty:
         # The count falls by the same factor in each round, since the last cuts cost the most.
         candidates = self._candidates(*worth.shape)
@@ -83,3 +89,48 @@ class Count(Target):
         kept = pools.topk(keep, sorted=False).indices
         weights = torch.full_like(pools, hard).scatter_(1, kept, 0.0)
         return self._penalty(weights.reshape(worth.T.shape).T)
+
+    def exactly(self, x: Tensor, zeros: Tensor) -> Tensor | None:
+        point = _with_zeros(x, zeros)
+        if self._excess(point) <= 0:
+            return point
+        point = point.masked_fill(zeros, 0.0)  # orthogonality needed some zeros, but maybe barely
+        return point if orthogonality_error(point) < 1e-8 else None
+
+    def at_any_cost(self, x: Tensor, zeros: Tensor) -> Tensor:
+        least = 1 if self.per_component else x.shape[1]
+        for share in _RETREAT:
+            stricter = replace(self, keep=max(round(share * self.keep), least))
+            zeros = penalised(stricter.penalty(x.square(), 1.0, 1.0), x)
+            if (point := self.exactly(x, zeros)) is not None:
+                return point
+        return _without_overlap(x, zeros)
+
+    def _excess(self, x: Tensor) -> int:
+        """How much more ``x`` keeps than was asked. A share may be off by half a point."""
+        if self.by_rows:
+            return int(x.any(1).sum()) - self.keep
+        if self.per_component:
+            return int(x.count_nonzero(0).max()) - self.keep
+        excess = int(x.count_nonzero()) - self.keep
+        return excess if excess > 0.005 * x.numel() else 0
+
+
+def penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:
+    """The entries of ``x`` on which the penalty of a ``Count`` falls."""
+    return (torch.as_tensor(penalty.strength) > 0).expand_as(x)
+
+
+def _with_zeros(x: Tensor, zeros: Tensor) -> Tensor:
+    return set_zeros(Stiefel(), x[None], zeros[None])[0][0]
+
+
+def _without_overlap(x: Tensor, zeros: Tensor) -> Tensor:
+    """The last resort: columns that share no row are orthogonal on any support."""
+    sizes = x.abs().masked_fill(zeros, 0.0)
+    columns, rows = linear_sum_assignment((sizes.T + 1e-6 * x.T.abs()).cpu(), maximize=True)
+    owners = sizes.argmax(1)
+    owners[rows] = owners.new_tensor(columns)
+    point = x * (~zeros & (owners[:, None] == torch.arange(x.shape[1], device=x.device)))
+    point[rows, columns] += (point[:, columns] == 0).all(0)
+    return point / torch.linalg.vector_norm(point, dim=0)
