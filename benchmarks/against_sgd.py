@@ -139,7 +139,7 @@ def report(tables: dict[problems.Case, dict[str, Entry]]) -> None:
         gradients = np.mean([t.steps[-1] for t in entry.traces]) * gradients_per_step(method)
         return [
             str(case) if method == BARE else "",
-            method if method in OURS else f"{method}, lr {entry.lr:.1g}",
+            method if method in OURS else f"{method}, lr {entry.lr:.2g}",
             f"{entry.objective:.1f} ± {column('objective').std():.1f}",
             *(f"{100 * column(n).mean():.0f} ± {100 * column(n).std():.0f}" for n in ZEROS),
             f"{column('orthogonality').max():.0e}",
