@@ -193,7 +193,7 @@ class StoRADARM(Optimizer):
                 f"{', '.join(incomplete)}, and set only those that fit. Train for longer, or "
                 "lower the penalty's strength.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,  # past the two decorators
             )
         parameters = (p for group in groups for p in group.parameters)
         for parameter, (point, _) in zip(parameters, results, strict=True):
