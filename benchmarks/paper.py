@@ -183,11 +183,11 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     problems.add_data_option(parser)
     parser.add_argument("--starts", type=int, default=1)
-    parser.add_argument("--cap", type=float, help="seconds for each run: 15, or 3 with --quick")
+    parser.add_argument("--cap", type=float, help="seconds for each run: 15, or 2 with --quick")
     parser.add_argument("--quick", action="store_true", help="a few cases, in two minutes")
     parser.add_argument("--output", type=Path, default="results", help="a run resumes from here")
     options = parser.parse_args(argv)
-    options.cap = options.cap or (3.0 if options.quick else 15.0)
+    options.cap = options.cap or (2.0 if options.quick else 15.0)
     if options.starts < 1 or not 0 < options.cap < math.inf:
         parser.error("--starts and --cap must be positive")
     start()
