@@ -21,7 +21,7 @@ from problems import Problem
 from torch import Tensor
 from traces import Results, Trace, mean_curve, record
 
-from riemann_storm import PaperSchedule, StoRADARM
+from riemann_storm import StoRADARM
 from riemann_storm.geometry.stiefel import cholesky_qr, householder_qr
 
 import geoopt
@@ -48,8 +48,7 @@ class Entry(NamedTuple):
 
 def make_optimizer(method: str, problem: Problem, x: Tensor, lr: float) -> torch.optim.Optimizer:
     if method in OURS:
-        published = PaperSchedule(50, 0.5) if problem.by_rows else PaperSchedule()
-        schedule = published if method == PAPER else None
+        schedule = problem.published_schedule if method == PAPER else None
         return StoRADARM([x], penalty=problem.penalty, schedule=schedule)
     if method == ADAM:
         return geoopt.optim.RiemannianAdam([x], lr)

@@ -88,8 +88,7 @@ def run(method: str, problem: Problem, seed: int, cap: float) -> Trace:
         rival = tuned_rssg(problem, seed) if method == "RSSG" else RIVALS[method]
         return record(problem, rival(problem, problem.start(seed)), cap)
     x = geoopt.ManifoldParameter(problem.start(seed), manifold=geoopt.Stiefel())
-    published = PaperSchedule(50, 0.5) if problem.by_rows else PaperSchedule()
-    schedule = published if method == PUBLISHED else None
+    schedule = problem.published_schedule if method == PUBLISHED else None
     optimizer = StoRADARM([x], penalty=problem.penalty, schedule=schedule)
     iterates = our_iterates(problem, optimizer, not isinstance(problem, problems.StreamingProblem))
     return record(problem, iterates, cap, optimizer.sparsify if method == DEFAULT else lambda: None)

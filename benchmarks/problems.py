@@ -11,7 +11,7 @@ import scipy.io
 import torch
 from torch import Tensor
 
-from riemann_storm import L1, GroupL1
+from riemann_storm import L1, GroupL1, PaperSchedule
 
 BATCH_SIZE = 100
 REAL_DATA = ("COIL20", "colon", "Isolet")
@@ -47,6 +47,7 @@ class Problem:
     def __init__(self, data: Tensor, rank: int, strength: float, by_rows: bool) -> None:
         self.data, self.rank, self.by_rows = data, rank, by_rows
         self.penalty = GroupL1(strength) if by_rows else L1(strength)
+        self.published_schedule = PaperSchedule(50, 0.5) if by_rows else PaperSchedule()
         self.covariance = data.double().T @ data.double() / len(data)
 
     @functools.cached_property
