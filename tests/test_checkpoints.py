@@ -170,7 +170,7 @@ def test_a_dropped_manifold_or_another_shape_is_noticed(route):
 
 
 def test_the_stored_version_1_checkpoint_opens_whole():
-    stored = torch.load(Path(__file__).parent / "checkpoint_v1.pt", weights_only=True)
+    stored = torch.load(Path(__file__).parent / "released" / "checkpoint_v1.pt", weights_only=True)
     model, optimizer = build("mixed")
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
