@@ -22,7 +22,7 @@ from torch import Tensor
 from traces import Results, Trace, mean_curve, record
 
 from riemann_storm import StoRADARM
-from riemann_storm.geometry.stiefel import cholesky_qr, householder_qr
+from riemann_storm.geometry.qr import cholesky_qr, householder_qr
 
 import geoopt
 
@@ -89,8 +89,8 @@ def iterates(
             closure()
             optimizer.step()
         if method == REORTHONORMALISED:  # with our own fast kernel wherever it is accurate
-            qr = cholesky_qr if x.data.norm() ** 2 < problem.rank + 50 else householder_qr
-            x.data.copy_(qr(x.data[None])[0])
+            z, is_near = x.data[None], x.data.norm() ** 2 < problem.rank + 50
+            z.copy_(cholesky_qr(z)[0] if is_near else householder_qr(z))
         yield x
 
 

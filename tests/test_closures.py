@@ -20,7 +20,7 @@ from helpers import (
 )
 from torch import nn
 
-from riemann_storm import L1, Composed, PaperSchedule, StoRADARM, stacking
+from riemann_storm import L1, Composed, PaperSchedule, StoRADARM
 
 SCHEDULES = pytest.mark.parametrize("schedule", [None, PaperSchedule(3)], ids=["auto", "paper"])
 

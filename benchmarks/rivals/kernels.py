@@ -19,7 +19,9 @@ def tangent(x: Tensor, gradient: Tensor) -> Tensor:
 def retract(x: Tensor, vector: Tensor, factor: float, length: float | None = None) -> Tensor:
     """``R_x(factor * vector)``. Pass the vector's ``length`` if it is known."""
     length = norm(vector) if length is None else length
-    return _STIEFEL.retract(x[None], vector[None], [factor], abs(factor) * length)[0]
+    point = x.clone()
+    _STIEFEL.retract_(point[None], vector[None], factor, abs(factor) * length)
+    return point
 
 
 def clip(problem: Problem, v: Tensor) -> Tensor:

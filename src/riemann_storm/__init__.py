@@ -5,7 +5,7 @@ The scikit-learn estimators are in ``riemann_storm.decomposition``.
 
 from .nn import make_orthogonal
 from .optimizer import StoRADARM
-from .penalties import L1, L2, Composed, GroupL1, Hinge, LInf, Max, NuclearNorm, Prox
+from .penalties import L1, L2, Composed, GroupL1, Hinge, LInf, Max, NuclearNorm, Prox, Sparsity
 from .schedules import AutoSchedule, PaperSchedule
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "NuclearNorm",
     "PaperSchedule",
     "Prox",
+    "Sparsity",
     "StoRADARM",
     "make_orthogonal",
 ]

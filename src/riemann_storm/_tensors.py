@@ -1,23 +1,29 @@
 """Helpers for stacks: tensors whose first axis runs over independent parameters."""
 
+import functools
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from typing import Any
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-# One number for each member of a stack: a tensor that broadcasts against it, or a lone float.
+# One number for each member of a stack: a tensor that broadcasts against it, or one float for all.
 Scalars = Tensor | float
 
-_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
-_MATMUL_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+#: Work on a large matrix goes by panels of at most this many columns, to keep temporaries small.
+PANEL_WIDTH = 128
 
 
-def norms(stack: Tensor) -> Tensor:
+def norms(stack: Tensor, out: Tensor | None = None) -> Tensor:
     """The Frobenius norm of each member."""
-    axes = tuple(range(1, stack.ndim))
-    return torch.linalg.vector_norm(stack, 2, axes) if axes else stack.abs()
+    if stack.ndim == 1:
+        return torch.abs(stack, out=out)
+    return torch.linalg.vector_norm(stack, 2, tuple(range(1, stack.ndim)), out=out)
+
+
+def sums(stack: Tensor) -> Tensor:
+    """The sum of each member's entries."""
+    return stack.sum(tuple(range(1, stack.ndim))) if stack.ndim > 1 else stack
 
 
 def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
@@ -26,11 +32,16 @@ def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
     return vector.view(-1, *(1,) * (stack.ndim - 1))
 
 
-def add_scaled(stack: Tensor, other: Tensor, factors: Sequence[float]) -> Tensor:
-    """``stack + factor * other``, with one factor for each member."""
-    if len(factors) == 1:
-        return torch.add(stack, other, alpha=factors[0])
-    return torch.addcmul(stack, other, spread(factors, stack))
+def add_scaled(stack: Tensor, other: Tensor, factor: Scalars, out: Tensor | None = None) -> Tensor:
+    """``stack + factor * other``."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(stack, other, factor, out=out)
+    return torch.add(stack, other, alpha=factor, out=out)
+
+
+def is_constant(factor: Scalars, value: float) -> bool:
+    """Whether every member is known to have this value, so that an operation can be left out."""
+    return not isinstance(factor, Tensor) and factor == value
 
 
 def is_column_major(tensor: Tensor) -> bool:
@@ -39,27 +50,22 @@ def is_column_major(tensor: Tensor) -> bool:
     return len(strides) > 1 and strides[-2] == 1 != strides[-1]
 
 
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The dtype that the update computes in: float32 at the least."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
+@functools.lru_cache(maxsize=256)
+def panels(columns: int, width: int = PANEL_WIDTH) -> tuple[slice, ...]:
+    """The fewest runs of nearly equal length, none over ``width``, that cover the columns."""
+    count = -(-columns // width)
+    edges = (-(-columns * index // count) for index in range(count + 1))
+    return tuple(slice(*ends) for ends in pairwise(edges))
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A stack of one identity matrix. It is shared, so never write into it."""
+    return torch.eye(size, dtype=dtype, device=device)[None]
 
 
 def widest(tensor: Tensor) -> Tensor:
     """A contiguous copy in float64, or in float32 on a device that has no float64."""
     dtype = torch.float32 if tensor.device.type == "mps" else torch.float64
     return tensor.to(dtype, copy=True, memory_format=torch.contiguous_format)
-
-
-def full_precision() -> AbstractContextManager[object]:
-    """Suspend autocast and TF32 or bfloat16 matrix products, which would cost orthogonality."""
-    autocast = torch._C._is_any_autocast_enabled()
-    reduced = [b for b in _MATMUL_BACKENDS if b.fp32_precision not in ("none", "ieee")]
-    if not (autocast or reduced):
-        return nullcontext()
-    undo = ExitStack()
-    for device_type in filter(torch.is_autocast_enabled, _DEVICE_TYPES):
-        undo.enter_context(torch.autocast(device_type, enabled=False))
-    for backend in reduced:
-        undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-        backend.fp32_precision = "ieee"
-    return undo

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 from tqdm.auto import trange
 
-from ..geometry.stiefel import polar
+from ..geometry.qr import polar
 from .covariance import Features, Product, Stream, Summary, exact_scatter, principal_axes, summarise
 from .data import CentredRows, Moments, from_tensor, stored_entries
 from .solver import STEPS_PER_ROUND, Solution, quartimax, solve

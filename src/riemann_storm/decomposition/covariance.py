@@ -8,7 +8,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
-from ..geometry.stiefel import householder_qr
+from ..geometry.qr import householder_qr
 from .data import CentredRows, Moments
 
 Product = Callable[[Tensor], Tensor]

@@ -6,20 +6,21 @@ a minibatch. The gradient is thus exact at a fixed point, and the data is read o
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from .. import update
-from ..block import Block
-from ..coupling import Coupling, DualWeights
+from .._method import update
+from .._method.block import Block
+from .._method.coupling import Coupling
+from .._method.dual import DualWeights
+from .._method.gauges import Gauges
+from .._method.momentum import Momentum
+from .._method.state import State
 from ..geometry import Stiefel
-from ..geometry.stiefel import polar
-from ..momentum import MomentumRule
+from ..geometry.qr import polar
 from ..penalties import Penalty
-from ..schedules import Schedule
 from .covariance import Product, Summary
 from .targets import Count, Target, penalised
 
@@ -32,34 +33,11 @@ _QUARTIMAX_ROUNDS = 60
 # The step, in units of 1 / curvature, times the momentum weight is about 1: the heavy-ball rule.
 _STEP = 6.0
 _MOMENTUM_WEIGHT = 0.2
-_DUAL_DAMPING = 1.5
+_DUAL_DAMPING = 0.75
 # After the ramp, loadings swap in and out less readily by this factor a round, so no cycle lasts.
 _FADE = 0.9
 _WARM_BOLDNESS = 0.4
 _STIEFEL = Stiefel()
-
-
-@dataclass(frozen=True)
-class _KnownCurvature(Schedule):
-    """A constant step with heavy momentum, for a loss whose largest curvature is known.
-
-    Unlike a search with long steps it is stable, so nearly equal data gives nearly equal results.
-    """
-
-    curvature: float
-    _state_keys = frozenset()
-
-    def _momentum_rule(self, block: Block) -> MomentumRule:
-        return MomentumRule(_MOMENTUM_WEIGHT, transported=True)
-
-    def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
-        (coupling,) = couplings
-        beta = _DUAL_DAMPING * _STEP / self.curvature
-        coupling.ascend(weights := DualWeights(beta, beta))
-        return [weights]
-
-    def _step_sizes(self, blocks: list[Block], lr: float) -> list[list[float]]:
-        return [[lr * _STEP / self.curvature]]
 
 
 class Solution(NamedTuple):
@@ -117,12 +95,12 @@ def solve(
         # dual step must be stiff enough to hold the zeros against that.
         concavity = price / len(variances) - variances.min().item()
         largest = torch.linalg.eigvalsh(scores)[-1].item()
-        schedule = _KnownCurvature(max(largest, 15 * concavity, 0.02 * top))
+        size = _STEP / max(largest, 15 * concavity, 0.02 * top)
         if is_count:
             zeros = penalised(penalty, start)
-        run.descend(penalty, schedule, zeros)
+        run.descend(penalty, size, zeros)
         if not is_count:
-            zeros = run.zeros(penalty, schedule)
+            zeros = run.zeros(penalty, size)
 
         kept = variances.sum().item() / 2
         calm = calm + 1 if round_ > ramp and abs(price - kept - last) <= tolerance * kept else 0
@@ -139,14 +117,16 @@ class _Run:
 
     def __init__(self, summary: Summary, start: Tensor) -> None:
         self._factor = summary.factor.T.contiguous()
-        self.x = _column_major(start)
+        self.x = _column_major(start).clone()
         #: The slope of the loss along the manifold.
         self.slope = self._remainder = torch.zeros_like(self.x)
-        self._block = Block(_STIEFEL, self.x[None], self.slope[None])
+        x = self.x[None]
+        state = State(Momentum.create(x), Gauges.create(x), [])
+        self._block = Block(_STIEFEL, self.x.shape, state, x, self.slope[None])
 
     @property
     def steps(self) -> int:
-        return self._block.step - 1
+        return self._block.state.step
 
     def _low_rank(self, x: Tensor) -> Tensor:
         return ((x.T @ self._factor.T) @ self._factor).T
@@ -157,23 +137,36 @@ class _Run:
         self._remainder = self._remainder.lerp(product(self.x) - low_rank, weight)
         return self.x.T @ (low_rank + self._remainder)
 
-    def descend(self, penalty: Penalty, schedule: Schedule, zeros: Tensor) -> None:
+    def descend(self, penalty: Penalty, size: float, zeros: Tensor) -> None:
+        """A round of constant steps with heavy momentum, which suit a known curvature.
+
+        Unlike a search with long steps they are stable, so nearly equal data gives nearly equal
+        results.
+        """
         # The gradient ignores the loadings that are bound for zero. The loss is concave, so their
         # errors would otherwise feed themselves.
         block, minus_support = self._block, _column_major(zeros).to(self.x.dtype) - 1
+        coupling, weights = self._coupling(penalty, size)
         for _ in range(STEPS_PER_ROUND):
             block.gradient = self._low_rank(self.x * minus_support).sub_(self._remainder)[None]
-            directions = update.aim([block], [Coupling(penalty, 0, [block], block.x)], schedule)
-            update.fetch([block])
-            (block.x,) = update.advance([block], directions, schedule, 1.0)
-            self.x, block.step = block.x[0], block.step + 1
-        self.slope = block.state["estimate"][0]
+            weight = _MOMENTUM_WEIGHT if block.state.step else 1.0
+            plan = update.Plan(size, momentum_weight=weight, transported=True)
+            update.apply_penalties([coupling], [weights])
+            update.ascend(block, 0.5)
+            update.aim(block, plan)
+            longest = size * torch.linalg.vector_norm(cast(Tensor, block.direction)).item()
+            update.move(block, plan, longest)
+            block.state.step += 1
+        self.slope = block.state.momentum.estimate[0]
 
-    def zeros(self, penalty: Penalty, schedule: Schedule) -> Tensor:
+    def zeros(self, penalty: Penalty, size: float) -> Tensor:
         """The loadings that the penalty's prox sets to zero."""
-        ahead = replace(self._block, state=dict(self._block.state))
-        coupling = Coupling(penalty, 0, [ahead], ahead.x)
-        return cast(Tensor, coupling.zeros(*schedule._begin_step([ahead], [coupling])))[0]
+        coupling, weights = self._coupling(penalty, size)
+        return cast(Tensor, coupling.zeros(weights))[0]
+
+    def _coupling(self, penalty: Penalty, size: float) -> tuple[Coupling, DualWeights]:
+        beta = _DUAL_DAMPING * size
+        return Coupling(penalty, 0, [self._block], self._block.x), DualWeights(beta, beta)
 
 
 def _column_major(x: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .._method.zeros import set_zeros
 from ..geometry.stiefel import Stiefel, orthogonality_error
 from ..penalties import L1, GroupL1, ScaledPenalty
-from ..solution import set_zeros
 
 # The shares of a count to try keeping, when orthogonality has no room for the zeros asked for.
 _RETREAT = (1.0, 0.95, 0.9, 0.8, 0.7, 0.55, 0.4)
@@ -122,7 +122,7 @@ def penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:
 
 
 def _with_zeros(x: Tensor, zeros: Tensor) -> Tensor:
-    return set_zeros(Stiefel(), x[None], zeros[None])[0][0]
+    return set_zeros(Stiefel(), x[None], zeros[None], near=False)[0][0]
 
 
 def _without_overlap(x: Tensor, zeros: Tensor) -> Tensor:

@@ -1,8 +1,17 @@
-"""Manifolds as the update sees them. Internal."""
+"""Manifolds as the update sees them. Internal, but pickled models name ``adapters``."""
 
-from .adapters import OrthogonalWeight, geometry_of
+from .adapters import OrthogonalWeight, geometry_of, name_of
 from .base import Geometry
 from .elementary import Euclidean
+from .foreign import GeooptGeometry
 from .stiefel import Stiefel
 
-__all__ = ["Euclidean", "Geometry", "OrthogonalWeight", "Stiefel", "geometry_of"]
+__all__ = [
+    "Euclidean",
+    "Geometry",
+    "GeooptGeometry",
+    "OrthogonalWeight",
+    "Stiefel",
+    "geometry_of",
+    "name_of",
+]

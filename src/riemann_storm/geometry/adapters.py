@@ -1,7 +1,6 @@
 """The bridge to geoopt, in both directions."""
 
-import math
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,48 +8,9 @@ from torch import Tensor
 from .._geoopt import geoopt
 from .base import Geometry
 from .elementary import Euclidean, Sphere
-from .stiefel import Stiefel, polar
-
-
-@dataclass(frozen=True)
-class GeooptGeometry(Geometry):
-    """Any geoopt manifold, through its own methods. Its stacks hold one parameter each."""
-
-    manifold: geoopt.Manifold
-    embedded = False
-    compact = False
-
-    @property
-    def name(self) -> str:
-        parts = (m for m in self.manifold.modules() if isinstance(m, geoopt.Manifold))
-        return "geoopt." + "/".join(type(part).__name__ for part in parts)
-
-    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return self.manifold.egrad2rgrad(x[0], gradient[0].clone())[None]  # Lorentz works in place
-
-    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
-        point = self.manifold.retr(x[0], factors[0] * vector[0])[None]
-        return torch.where(point.isfinite().all(), point, x)  # an exponential map can overflow
-
-    def length(self, x: Tensor, vector: Tensor) -> Tensor:
-        return self.manifold.inner(x[0], vector[0]).sum().abs().sqrt().to(x.dtype)[None]
-
-    def radius(self, x: Tensor, norm: float) -> float:
-        # Distances in a foreign metric are taken to be a few units for each point.
-        return 3 * math.sqrt(math.prod(x.shape[: x.ndim - self.manifold.ndim]))
-
-    def violation(self, x: Tensor) -> float:
-        if not x.isfinite().all():
-            return math.nan
-        return ((self.manifold.projx(x[0]) - x[0]).abs().max() / x.abs().max().clamp_min(1)).item()
-
-    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
-        point = x.masked_fill(~support, 0.0)
-        for candidate in (point, self.manifold.projx(point[0])[None]):
-            feasible = self.violation(candidate) <= 100 * torch.finfo(x.dtype).eps
-            if feasible and not candidate[~support].any():
-                return candidate
-        return None
+from .foreign import GeooptGeometry
+from .qr import polar
+from .stiefel import Stiefel
 
 
 class OrthogonalWeight(geoopt.Manifold):
@@ -71,10 +31,10 @@ class OrthogonalWeight(geoopt.Manifold):
         return polar(x.flatten(1)).reshape(x.shape)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.geometry.tangent(x[None], u[None])[0]
+        return self.geometry.tangent(x.contiguous()[None], u[None])[0]
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.geometry.retract(x[None], u[None], [1.0], math.inf)[0]
+        return self.geometry.q_factor((x + u)[None])[0]
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return self.proju(y, v)
@@ -120,4 +80,26 @@ def geometry_of(manifold: geoopt.Manifold | None) -> Geometry:
         return tuned
     if type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None:  # type: ignore[union-attr]
         return _SPHERE
+    if (plain := _unscaled(manifold)) is not manifold:
+        return geometry_of(plain)
     return GeooptGeometry(manifold)
+
+
+def _unscaled(manifold: Any) -> geoopt.Manifold:
+    """The same points without any ``Scaled``, whose factor the step length makes up for anyway.
+
+    geoopt applies that factor to a retraction but not to a gradient, so the two disagree.
+    """
+    if type(manifold) is geoopt.Scaled:
+        return _unscaled(manifold.base)
+    if type(manifold) is geoopt.ProductManifold:
+        parts = [_unscaled(part) for part in manifold.manifolds]
+        if parts != list(manifold.manifolds):
+            return geoopt.ProductManifold(*zip(parts, manifold.shapes, strict=True))
+    return manifold
+
+
+def name_of(manifold: geoopt.Manifold | None) -> str:
+    """The label in checkpoints and messages."""
+    is_wrapped = isinstance(manifold, geoopt.Scaled | geoopt.ProductManifold)
+    return (GeooptGeometry(manifold) if is_wrapped else geometry_of(manifold)).name

@@ -6,18 +6,19 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._tensors import norms
+from .._tensors import Scalars, norms
 
 
 class Geometry(ABC):
     """A manifold's operations on a stack of points: the first axis runs over parameters.
 
-    Parameters with equal geometries can share a stack.
+    Parameters with equal geometries can share a stack. A method whose name ends in an
+    underscore writes its result into an argument.
     """
 
     #: The metric is the surrounding space's, so ``tangent`` is an orthogonal projection.
     embedded: ClassVar[bool] = True
-    #: No step can carry a point far away, so long steps are safe.
+    #: The norm is fixed, so no step can carry a point far away.
     compact: ClassVar[bool] = True
 
     @property
@@ -26,12 +27,16 @@ class Geometry(ABC):
         """The label in checkpoints and messages."""
 
     @abstractmethod
-    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The Riemannian gradient that belongs to a Euclidean one."""
+    def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Turn a Euclidean gradient into the Riemannian one, and return it."""
 
     @abstractmethod
-    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
-        """``R_x(factor * vector)`` for each member. No such move is longer than ``longest``."""
+    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
+        """``x <- R_x(factor * vector)``. No member's move is longer than ``longest``."""
+
+    @abstractmethod
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the manifold."""
 
     @abstractmethod
     def violation(self, x: Tensor) -> float:
@@ -41,24 +46,43 @@ class Geometry(ABC):
     def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
         """A point near ``x`` that is zero outside ``support`` as far as it can be, or None."""
 
-    def length(self, x: Tensor, vector: Tensor) -> Tensor:
+    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The Riemannian gradient that belongs to a Euclidean one."""
+        return self.tangent_(x, torch.empty_like(x).copy_(gradient))
+
+    def length(self, x: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
         """The norm of each member's tangent vector."""
-        return norms(vector)
+        return norms(vector, out)
+
+    def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> Tensor | None:
+        """Set ``zeros`` in ``x``, and move the other entries back towards the manifold.
+
+        Unlike ``restrict``, this reads nothing from the device. It returns each member's
+        remaining violation, which more ``effort`` reduces, or None if it is exact.
+        """
+        x.copy_(self.project(x.masked_fill_(zeros, 0.0)))
+        return None
+
+    def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:
+        """The largest share of a member's groups, which span ``axes``, that can be zero."""
+        return 1.0
+
+    def unit_vectors(self, stack: Tensor) -> Tensor | None:
+        """A view whose last axis runs along the vectors that have norm 1, if there are any."""
+        return None
+
+    def as_layer(self, stack: Tensor) -> Tensor | None:
+        """A view of each member as one ``outputs x inputs`` matrix, if it is one."""
+        return stack.flatten(2) if stack.ndim > 2 else None
 
     def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
         """Whether each member's loss is flat along the rotations of its columns."""
         return x.new_zeros(len(x), dtype=torch.bool)
 
-    def radius(self, x: Tensor, norm: float) -> float:
-        """``R``: the scale of distance for a member with this Frobenius norm."""
-        return max(norm, 1.0)
+    def radius(self, shape: torch.Size, norm: float) -> float:
+        """The scale of distance for a member with this Frobenius norm."""
+        return norm
 
-    def admits(self, x: Tensor, norms: list[float]) -> bool:
-        """A quick test for overwritten weights: whether points can have these Frobenius norms."""
-        if (square := self.squared_norm(x.shape)) is None:
-            return True
-        return min(norms) ** 2 > 0.99 * square and max(norms) ** 2 < 1.01 * square
-
-    def squared_norm(self, stack_shape: torch.Size) -> float | None:
+    def squared_norm(self, shape: torch.Size) -> float | None:
         """The squared Frobenius norm of a member, if the manifold fixes it."""
         return None

@@ -1,11 +1,12 @@
 """Flat space and the unit sphere."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._tensors import add_scaled, widest
+from .._tensors import Scalars, add_scaled, widest
 from .base import Geometry
 
 
@@ -16,11 +17,14 @@ class Euclidean(Geometry):
     name = "Euclidean"
     compact = False
 
-    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient
 
-    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
-        return add_scaled(x, vector, factors)
+    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
+        add_scaled(x, vector, factor, out=x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x
 
     def violation(self, x: Tensor) -> float:
         return 0.0
@@ -35,22 +39,28 @@ class Sphere(Geometry):
 
     name = "Sphere"
 
-    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return torch.addcmul(gradient, x, (x * gradient).sum(-1, keepdim=True), value=-1)
+    def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient.addcmul_(x, (x * gradient).sum(-1, keepdim=True), value=-1)
 
-    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
-        return _normalised(add_scaled(x, vector, factors))
+    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
+        point = self.project(add_scaled(x, vector, factor))
+        torch.where(point.isfinite(), point, x, out=x)  # rounding noise can lead through the origin
 
-    def squared_norm(self, stack_shape: torch.Size) -> float:
-        return stack_shape[1:-1].numel()
+    def project(self, x: Tensor) -> Tensor:
+        return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+
+    def squared_norm(self, shape: torch.Size) -> float:
+        return shape[:-1].numel()
 
     def violation(self, x: Tensor) -> float:
         return (widest(x).square().sum(-1) - 1).abs().max().item()
 
     def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
-        point = _normalised(widest(x).masked_fill(~support, 0.0))
+        point = self.project(widest(x).masked_fill(~support, 0.0))
         return point.to(x.dtype) if point.isfinite().all() else None
 
+    def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:
+        return 0.0 if len(shape) - 1 in axes else math.nextafter(1 - 1 / shape[-1], 1)
 
-def _normalised(vectors: Tensor) -> Tensor:
-    return vectors / vectors.square().sum(-1, keepdim=True).sqrt()
+    def unit_vectors(self, stack: Tensor) -> Tensor:
+        return stack

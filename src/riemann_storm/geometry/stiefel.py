@@ -1,68 +1,50 @@
 """Matrices with orthonormal columns, at O(d r^2) a step and with nothing of size d x d."""
 
-import functools
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._tensors import add_scaled, is_column_major, norms, widest
+from .._tensors import Scalars, add_scaled, norms, panels, widest
 from .base import Geometry
-from .support import orthonormal_on_support
+from .qr import householder_qr, orthonormalise_into, polar, subtract_product_
+from .support import approach_orthonormal_, orthonormal_on_support
 
-# For a tangent move Z'Z = I + move'move. Cholesky QR loses a factor cond(Z'Z) of accuracy,
-# so Householder QR, which is slower, takes over for moves longer than this.
-_CHOLESKY_REACH = 8.5
+__all__ = ["Stiefel", "householder_qr", "orthogonality_error", "polar", "tangent"]
 
-
-# The kernels take a batch of matrices and keep its layout: transposing costs as much as a product.
+# With exactly as many free entries as equations, solutions are rare and badly conditioned.
+_SPARE_FREEDOM = 1.1
+_LARGEST_COPIED = 1024
 
 
 def tangent(x: Tensor, gradient: Tensor) -> Tensor:
-    """``g - x sym(x'g)``: the orthogonal projection on the tangent space at ``x``."""
-    transposed = x.mT
-    overlap = torch.bmm(transposed, gradient)
-    twice_symmetric = overlap + overlap.mT
-    if is_column_major(x):
-        return torch.baddbmm(gradient.mT, twice_symmetric, transposed, alpha=-0.5).mT
-    return torch.baddbmm(gradient, x, twice_symmetric, alpha=-0.5)
+    """``g - x sym(x'g)``: the orthogonal projection on the tangent space, for a batch."""
+    return Stiefel().tangent(x, gradient)
 
 
-def cholesky_qr(z: Tensor) -> Tensor:
-    """The Q factor of a well-conditioned ``z``."""
-    transposed = z.mT
-    lower, _ = torch.linalg.cholesky_ex(torch.bmm(transposed, z))
-    identity = _identity(z.shape[-1], z.dtype, z.device)
-    # Inverting the small factor and multiplying is twice as fast as a solve with d rows.
-    inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
-    if is_column_major(z):
-        return torch.bmm(inverse, transposed).mT
-    return torch.bmm(z, inverse.mT)
-
-
-@functools.lru_cache(maxsize=16)
-def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.eye(size, dtype=dtype, device=device)[None]
-
-
-def householder_qr(z: Tensor) -> Tensor:
-    """The Q factor of any ``z``, signed so that R has no negative diagonal entry."""
-    q, r = torch.linalg.qr(z)
-    return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
-
-
-def polar(z: Tensor) -> Tensor:
-    """The nearest matrix with orthonormal columns (orthonormal rows if ``z`` is wide)."""
-    left, _, right = torch.linalg.svd(widest(z), full_matrices=False)
-    return (left @ right).to(z.dtype)
+def _plus_transpose(matrices: Tensor) -> Tensor:
+    """``A + A'``. Large matrices are overwritten, to save a copy."""
+    if (size := matrices.shape[-1]) <= _LARGEST_COPIED:
+        return matrices + matrices.mT
+    for part in panels(size):
+        rows, columns = matrices[:, part, part.start :], matrices[:, part.start :, part].mT
+        rows.copy_(total := rows + columns)
+        columns.copy_(total)
+    return matrices
 
 
 def orthogonality_error(x: Tensor) -> float:
     """The largest entry of ``|x'x - I|``."""
-    x = widest(x)
-    gram = x.mT @ x
-    gram.diagonal(dim1=-2, dim2=-1).sub_(1)
-    return gram.abs().max().item()
+    errors = []
+    for part in panels(x.shape[-1], _LARGEST_COPIED):
+        strip = torch.zeros((), dtype=widest(x[..., :0]).dtype, device=x.device)
+        for rows in panels(x.shape[-2], 8 * _LARGEST_COPIED if x.shape[-1] < 256 else 256):
+            wide = widest(x[..., rows, part.start :])
+            strip = strip + wide[..., : part.stop - part.start].mT @ wide
+        strip.diagonal(dim1=-2, dim2=-1).sub_(1)
+        errors.append(strip.abs_().max())
+    return torch.stack(errors).max().item()
 
 
 @dataclass(frozen=True)
@@ -82,8 +64,8 @@ class Stiefel(Geometry):
     def as_tall(self, stack: Tensor) -> Tensor:
         """The stack as one batch of matrices with at least as many rows as columns."""
         if not self.flatten:
-            return stack.flatten(0, -3)
-        matrices = stack.flatten(2)
+            return stack if stack.ndim == 3 else stack.flatten(0, -3)
+        matrices = stack if stack.ndim == 3 else stack.flatten(2)
         return matrices.mT if matrices.shape[1] < matrices.shape[2] else matrices
 
     def _shaped_like(self, stack: Tensor, tall: Tensor) -> Tensor:
@@ -91,27 +73,37 @@ class Stiefel(Geometry):
             tall = tall.mT
         return tall.reshape(stack.shape)
 
-    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
-        if x.ndim == 3 and not self.flatten:
-            return tangent(x, gradient)
-        return self._shaped_like(x, tangent(self.as_tall(x), self.as_tall(gradient)))
+    def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
+        basis, vector = self.as_tall(x), self.as_tall(gradient)
+        subtract_product_(vector, basis, _plus_transpose(torch.bmm(basis.mT, vector)), 0.5)
+        return gradient
 
-    def retract(self, x: Tensor, vector: Tensor, factors: list[float], longest: float) -> Tensor:
-        qr = cholesky_qr if longest <= _CHOLESKY_REACH else householder_qr
-        z = add_scaled(x, vector, factors)
-        if x.ndim == 3 and not self.flatten:
-            return qr(z)
-        return self._shaped_like(x, qr(self.as_tall(z)))
+    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
+        orthonormalise_into(self.as_tall(x), self.as_tall(add_scaled(x, vector, factor)), longest)
 
-    def squared_norm(self, stack_shape: torch.Size) -> float:
+    def q_factor(self, z: Tensor) -> Tensor:
+        """The retraction of any move, given its end, as a new and differentiable tensor."""
+        return self._shaped_like(z, householder_qr(self.as_tall(z)))
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._shaped_like(x, polar(self.as_tall(x)))
+
+    def squared_norm(self, shape: torch.Size) -> float:
         if self.flatten:
-            return min(stack_shape[1], stack_shape[2:].numel())
-        return stack_shape[1:].numel() / stack_shape[-2]
+            return min(shape[0], shape[1:].numel())
+        return shape.numel() / shape[-2]
+
+    def as_layer(self, stack: Tensor) -> Tensor | None:
+        return stack.flatten(2) if self.flatten or stack.ndim == 3 else None
+
+    def unit_vectors(self, stack: Tensor) -> Tensor:
+        return self.as_tall(stack).mT
 
     def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
-        # The slope along rotations is the skew part of x'g. The margin allows for bfloat16.
-        overlap = self.as_tall(x).mT @ self.as_tall(gradient)
-        overlap = overlap.unflatten(0, (len(x), -1))
+        # The slope along rotations is the skew part of x'g, and a corner of it tells as much as
+        # the whole. The margin allows for bfloat16.
+        basis, vector = (self.as_tall(t)[..., :_LARGEST_COPIED] for t in (x, gradient))
+        overlap = (basis.mT @ vector).unflatten(0, (len(x), -1))
         symmetric = norms(overlap - overlap.mT) < 0.02 * norms(overlap)
         return symmetric & (overlap.shape[-1] > 1)
 
@@ -121,3 +113,23 @@ class Stiefel(Geometry):
     def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
         tall = orthonormal_on_support(self.as_tall(x), self.as_tall(support))
         return None if tall is None else self._shaped_like(x, tall)
+
+    def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> Tensor:
+        errors = approach_orthonormal_(self.as_tall(x), self.as_tall(zeros), effort)
+        return errors.view(len(x), -1).amax(1)
+
+    def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:
+        # `long` are the axes along which a unit vector runs, and `short` those that count them.
+        long, short = {len(shape) - 2}, {len(shape) - 1}
+        if self.flatten:
+            short, long = {0}, set(range(1, len(shape)))
+            if shape[0] >= shape[1:].numel():
+                short, long = long, short
+        rows, columns = (math.prod(shape[axis] for axis in side) for side in (long, short))
+        spanned = {*axes, *(axis for axis, size in enumerate(shape) if size == 1)}
+        if long <= spanned:
+            return 0.0
+        if short <= spanned:
+            return math.nextafter(1 - columns / rows, 1)
+        # x'x = I is r (r + 1) / 2 equations, and each needs a free entry.
+        return max(1 - _SPARE_FREEDOM * (columns + 1) / (2 * rows), 0.0)

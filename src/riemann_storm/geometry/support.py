@@ -1,9 +1,11 @@
 """Orthonormal columns with a given pattern of zeros."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from .._tensors import widest
+from .._tensors import identity, norms, spread, sums, widest
 
 _NEWTON_ROUNDS = 100
 _PATIENCE = 12
@@ -21,11 +23,10 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
     """
     point = widest(x).masked_fill(~support, 0.0)
     mask = support.to(point.dtype)
-    identity = torch.eye(x.shape[-1], dtype=point.dtype, device=x.device)
     goal = max(16 * torch.finfo(point.dtype).eps, 0.1 * torch.finfo(x.dtype).eps)
     last_error = 1.0
     for round_ in range(_NEWTON_ROUNDS):
-        defect = identity - point.mT @ point
+        defect = _defect(point)
         error = defect.abs().max().item()
         stalled = round_ >= _PATIENCE and error > last_error / 2
         if error <= (16 * goal if stalled else goal):  # rounding alone can stall it just short
@@ -34,9 +35,30 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
             return None
         if stalled:
             _give_up_zeros(mask, point, defect.abs() > 0.3 * error)
-        point = point + mask * (point @ _newton_multiplier(point, mask, defect, error))
+        point += _correction(point, mask, defect, _CG_ROUNDS, tolerance=1e-2 * error)
         last_error = error
     return None
+
+
+def approach_orthonormal_(x: Tensor, zeros: Tensor, effort: int) -> Tensor:
+    """The same method for a training step: in place, with fixed work, and giving up no zero.
+
+    ``effort`` is the number of conjugate-gradient rounds. Returns each matrix's error.
+    """
+    mask = (~zeros).to(x.dtype)
+    x.masked_fill_(zeros, 0.0)
+    newton_rounds = math.isqrt(max(effort // 2, 1))
+    for _ in range(newton_rounds):
+        x /= torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_min_(1e-12)
+        correction = _correction(x, mask, _defect(x), effort // newton_rounds).nan_to_num_(0, 0, 0)
+        # Far from a solution the linear model can ask for more than the entries themselves.
+        x += correction.div_(spread((2 * norms(correction) / norms(x)).clamp_min_(1), x))
+    return _defect(x).abs_().amax((1, 2))
+
+
+def _defect(point: Tensor) -> Tensor:
+    unit = identity(point.shape[-1], point.dtype, point.device)
+    return torch.baddbmm(unit, point.mT, point, alpha=-1)
 
 
 def _give_up_zeros(mask: Tensor, point: Tensor, offending: Tensor) -> None:
@@ -48,31 +70,34 @@ def _give_up_zeros(mask: Tensor, point: Tensor, offending: Tensor) -> None:
     mask[matrix, leverage.argmax(1), own] = 1
 
 
-def _newton_multiplier(point: Tensor, mask: Tensor, defect: Tensor, error: float) -> Tensor:
-    """Solve ``2 sym(X'(M * (X S))) = defect`` by diagonally preconditioned conjugate gradients.
+def _correction(
+    point: Tensor, mask: Tensor, defect: Tensor, rounds: int, tolerance: float | None = None
+) -> Tensor:
+    """``M * (X S)``, where ``2 sym(X'(M * (X S))) = defect``, by conjugate gradients.
 
     Columns that barely overlap make the system singular. A ridge that vanishes with the
     error (Levenberg-Marquardt) keeps the correction short and the convergence fast.
     """
-    ridge = 0.03 * error
-
-    def apply(multiplier: Tensor) -> Tensor:
-        half = point.mT @ (mask * (point @ multiplier))
-        return half + half.mT + ridge * multiplier
-
+    ridge = 0.03 * defect.abs().amax((1, 2), keepdim=True)
     overlap = point.square().mT @ mask
-    diagonal = overlap + overlap.mT + ridge
-    solution, residual = torch.zeros_like(defect), (defect + defect.mT) / 2
+    diagonal = (overlap + overlap.mT + ridge).clamp_min_(1e-30)
+
+    def ratio(above: Tensor, below: Tensor) -> Tensor:
+        return spread((above / below).nan_to_num_(0, 0, 0), point)
+
+    correction, residual = torch.zeros_like(point), (defect + defect.mT) / 2
     search = residual / diagonal
-    energy = (residual * search).sum()
-    for _ in range(_CG_ROUNDS):
-        image = apply(search)
-        length = energy / (search * image).sum()
-        solution = solution + length * search
-        residual = residual - length * image
-        if not residual.abs().max() > 1e-2 * error:
+    energy = sums(residual * search)
+    for _ in range(rounds):
+        move = (point @ search).mul_(mask)
+        half = point.mT @ move
+        image = (half + half.mT).addcmul_(ridge, search)
+        length = ratio(energy, sums(search * image))
+        correction.addcmul_(length, move)
+        residual.addcmul_(length, image, value=-1)
+        if tolerance is not None and not residual.abs().max() > tolerance:
             break
         preconditioned = residual / diagonal
-        energy, last_energy = (residual * preconditioned).sum(), energy
-        search = preconditioned + (energy / last_energy) * search
-    return solution
+        energy, last_energy = sums(residual * preconditioned), energy
+        search = preconditioned.addcmul_(ratio(energy, last_energy), search)
+    return correction

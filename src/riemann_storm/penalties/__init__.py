@@ -3,6 +3,7 @@
 from .base import Penalty, ScaledPenalty
 from .builtin import L1, L2, GroupL1, Hinge, LInf, Max, NuclearNorm
 from .custom import Composed, Prox, Term, terms_of
+from .sparsity import Sparsity
 
 __all__ = [
     "L1",
@@ -16,6 +17,7 @@ __all__ = [
     "Penalty",
     "Prox",
     "ScaledPenalty",
+    "Sparsity",
     "Term",
     "terms_of",
 ]

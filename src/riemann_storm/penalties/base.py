@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from numbers import Real
+from collections.abc import Sequence
+from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +17,9 @@ class Penalty(ABC):
 
     The underscored methods work on stacks, whose first axis runs over parameters.
     """
+
+    #: The dual step runs code that can raise, so it must come before a step writes anything.
+    _can_fail: ClassVar[bool] = False
 
     def value(self, x: Tensor) -> Tensor:
         """``h(x)`` as a tensor with no dimensions."""
@@ -33,9 +37,21 @@ class Penalty(ABC):
         ``weight`` holds each member's ``w``.
         """
 
+    def _points(self, v: Tensor, weight: Scalars) -> Tensor:
+        """The prox of ``w h`` at ``w v``."""
+        return weight * (v - self._dual_step(v.clone(), weight))
+
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor | None:
         """Where the prox of ``w h`` at ``w v`` is zero; None if ``h`` makes no zeros."""
         return None
+
+    def _without_shrinkage(self) -> "Penalty | None":
+        """What goes on acting once the zeros are fixed."""
+        return self
+
+    def _into_domain(self, x: Tensor) -> Tensor:
+        """The nearest points at which ``h`` is finite."""
+        return x
 
     def _check(self, shape: torch.Size) -> None:  # noqa: B027 (most penalties take any shape)
         """Raise ValueError unless ``h`` is defined on tensors of this shape."""
@@ -117,3 +133,22 @@ class ScaledPenalty(Penalty):
         shown = f"<{tuple(strength.shape)} weights>" if isinstance(strength, Tensor) else strength
         settings = "".join(f", {key}={value}" for key, value in self._settings().items())
         return f"{type(self).__name__}({shown}{settings})"
+
+
+def axes_of(dim: int | Sequence[int]) -> tuple[int, ...]:
+    """A ``dim`` argument as a tuple."""
+    axes = tuple(dim) if isinstance(dim, Sequence) else (dim,)
+    if not axes or not all(isinstance(axis, Integral) for axis in axes):
+        raise TypeError(f"dim must be an integer or a tuple of integers, not {dim!r}.")
+    return tuple(int(axis) for axis in axes)
+
+
+def distinct_axes(name: str, dim: tuple[int, ...], shape: torch.Size) -> tuple[int, ...]:
+    """``dim`` counted from the front. Raises unless a tensor of this shape has each axis once."""
+    axes = {axis % len(shape) for axis in dim if -len(shape) <= axis < len(shape)}
+    if len(axes) != len(dim):
+        raise ValueError(
+            f"{name}(dim={dim}) needs distinct axes of a tensor of shape "
+            f"{tuple(shape)}. Change dim, or put this parameter in a group of its own."
+        )
+    return tuple(sorted(axes))

@@ -6,17 +6,24 @@ the projection on that set.
 
 import math
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._tensors import Scalars, norms, spread
-from .base import ScaledPenalty
+from .base import ScaledPenalty, axes_of, distinct_axes
 
 
-class L1(ScaledPenalty):
+class _Shrinking(ScaledPenalty):
+    """A norm that is there to make zeros, and has done its work once they are fixed."""
+
+    def _without_shrinkage(self) -> None:
+        return None
+
+
+class L1(_Shrinking):
     """``sum(strength * |x|)``, which makes single entries zero.
 
     Args:
@@ -40,7 +47,7 @@ class L1(ScaledPenalty):
             raise self._refuse_weights(shape, "entry")
 
 
-class GroupL1(ScaledPenalty):
+class GroupL1(_Shrinking):
     """The sum of ``strength`` times the 2-norms over ``dim``, which makes whole groups zero.
 
     Args:
@@ -53,10 +60,7 @@ class GroupL1(ScaledPenalty):
 
     def __init__(self, strength: float | Tensor = 1.0, dim: int | Sequence[int] = -1) -> None:
         super().__init__(strength)
-        axes = tuple(dim) if isinstance(dim, Sequence) else (dim,)
-        if not axes or not all(isinstance(axis, Integral) for axis in axes):
-            raise TypeError(f"dim must be an integer or a tuple of integers, not {dim!r}.")
-        self.dim = tuple(int(axis) for axis in axes)
+        self.dim = axes_of(dim)
 
     def _norms_and_bounds(self, stack: Tensor) -> tuple[Tensor, Any]:
         axes = [axis % (stack.ndim - 1) + 1 for axis in self.dim]
@@ -86,14 +90,8 @@ class GroupL1(ScaledPenalty):
         return (lengths <= bounds).expand_as(v)
 
     def _check(self, shape: torch.Size) -> None:
-        ndim = len(shape)
-        axes = {axis % ndim for axis in self.dim if -ndim <= axis < ndim}
-        if len(axes) != len(self.dim):
-            raise ValueError(
-                f"GroupL1(dim={self.dim}) needs distinct axes of a tensor of shape "
-                f"{tuple(shape)}. Change dim, or put this parameter in a group of its own."
-            )
-        keepdim = isinstance(self.strength, Tensor) and self.strength.ndim == ndim
+        distinct_axes("GroupL1", self.dim, shape)
+        keepdim = isinstance(self.strength, Tensor) and self.strength.ndim == len(shape)
         if not self._weights_fit(groups := self._group_shape(shape, keepdim)):
             raise self._refuse_weights(groups, "group")
 
@@ -101,7 +99,7 @@ class GroupL1(ScaledPenalty):
         return {"dim": list(self.dim)}
 
 
-class L2(ScaledPenalty):
+class L2(_Shrinking):
     """``strength`` times the 2-norm of the whole tensor, not squared."""
 
     def _total(self, stack: Tensor) -> Tensor:
@@ -141,6 +139,8 @@ class LInf(ScaledPenalty):
 
 class NuclearNorm(ScaledPenalty):
     """``strength`` times the sum of the singular values, taken over the last two axes."""
+
+    _can_fail = True
 
     def _total(self, stack: Tensor) -> Tensor:
         return self._strength_for(stack) * torch.linalg.svdvals(stack).sum()

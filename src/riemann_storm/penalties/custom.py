@@ -8,6 +8,10 @@ from torch import Tensor
 
 from .._tensors import Scalars, widest
 from .base import Penalty
+from .sparsity import Sparsity
+
+# As t vanishes, a prox becomes the projection on the domain of h.
+_VANISHING = 1e-30
 
 
 class Prox(Penalty):
@@ -19,6 +23,8 @@ class Prox(Penalty):
             are float64 where the device has it, because ``t`` can be tiny.
         value: ``value(x)`` returns ``h(x)``. Only ``penalty_value()`` needs it.
     """
+
+    _can_fail = True
 
     def __init__(
         self,
@@ -47,6 +53,13 @@ class Prox(Penalty):
 
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         return self._points(v, weight) == 0
+
+    def _without_shrinkage(self) -> Penalty:
+        return Prox(lambda v, t: self.prox(v, torch.full_like(t, _VANISHING)))
+
+    def _into_domain(self, x: Tensor) -> Tensor:
+        points = torch.stack([self._point(v, v.new_tensor(_VANISHING)) for v in widest(x)])
+        return torch.where(points.isfinite(), points, x)
 
     def _points(self, v: Tensor, weight: Scalars) -> Tensor:
         # The arguments are temporaries, so a prox that works in place does no harm.
@@ -87,6 +100,8 @@ class Composed:
             order, instead of once for each.
     """
 
+    _can_fail = True
+
     def __init__(self, penalty: Penalty, fn: Callable[..., Tensor], *, joint: bool = False) -> None:
         if not isinstance(penalty, Penalty):
             raise TypeError(
@@ -102,6 +117,9 @@ class Composed:
     def value(self, *parameters: Tensor) -> Tensor:
         """``h(fn(*parameters))`` as a tensor with no dimensions."""
         return self.penalty.value(self._image(*parameters))
+
+    def _level(self) -> float:
+        return self.penalty._level()
 
     def _image(self, *parameters: Tensor) -> Tensor:
         image = self.fn(*parameters)
@@ -121,15 +139,17 @@ class Composed:
 Term = Penalty | Composed
 
 
-def terms_of(penalty: object) -> list[Term]:
+def terms_of(penalty: object) -> list[Term | Sparsity]:
     """The terms of a group's ``penalty`` option: None, one penalty, or a list of them."""
     if penalty is None:
         return []
     terms: list[Any] = list(penalty) if isinstance(penalty, (list, tuple)) else [penalty]
     for term in terms:
-        if isinstance(term, Term):
+        if isinstance(term, (Penalty, Composed, Sparsity)):
             continue
-        if isinstance(term, type):
+        if term is Sparsity:
+            advice = "Give an instance, such as Sparsity(0.8, steps=1000)."
+        elif isinstance(term, type):
             advice = f"Give an instance, such as {term.__name__}(0.1)."
         elif callable(term):
             advice = (

@@ -1,7 +1,7 @@
 """Rules for the step size, the momentum weight and the dual step."""
 
 from .auto import AutoSchedule
-from .base import Schedule
+from .base import Schedule, Setting
 from .paper import PaperSchedule
 
-__all__ = ["AutoSchedule", "PaperSchedule", "Schedule"]
+__all__ = ["AutoSchedule", "PaperSchedule", "Schedule", "Setting"]

@@ -1,36 +1,71 @@
 """What the update needs from a schedule."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
-from ..block import Block
-from ..coupling import Coupling, DualWeights
-from ..momentum import MomentumRule
+from torch import Tensor
+
+from .._method.block import Block
+from .._method.coupling import Coupling
+from .._method.dual import DualWeights
+from .._method.state import Pace, State
+from .._method.update import Plan
+from ..geometry import Geometry
+from ..penalties import Term
+
+
+class Setting(NamedTuple):
+    """What the user has set for a group of parameters."""
+
+    lr: float
+    weight_decay: float
+    terms: list[Term]
+    #: Whether one of the terms is ``Composed``.
+    is_composed: bool
+    #: The arguments of such terms, frozen ones included.
+    parameters: Sequence[Tensor]
+
+    def shrink(self, geometry: Geometry, rate: float) -> float:
+        """The factor of weight decay. Only flat space has an origin to decay towards."""
+        if geometry.compact or not geometry.embedded:
+            return 1.0
+        return max(1 - self.weight_decay * rate, 0.0)
 
 
 class Schedule(ABC):
     """The numbers that steer the update. What a schedule remembers lives in the blocks."""
 
-    #: The entries that it keeps for every parameter.
-    _state_keys: ClassVar[frozenset[str]]
+    #: The numbers that it keeps for every parameter.
+    _pace: ClassVar[type[Pace]]
+    #: A parameter's dual weights do not depend on the rest of its group.
+    _stands_alone: ClassVar[bool] = False
     #: A group at ``lr = 0`` takes no step at all, so its dual variable does not run ahead.
     _pauses: ClassVar[bool] = False
 
     @abstractmethod
-    def _momentum_rule(self, block: Block) -> MomentumRule:
-        """How this step updates the block's gradient estimate."""
+    def _equip(self, state: State, geometry: Geometry, x: Tensor) -> None:
+        """Add to a new state the parts that this schedule uses."""
+
+    def _keeps_apart(self, terms: list[Term]) -> bool:
+        """Whether parameters under these terms must not share a block."""
+        return False
 
     @abstractmethod
-    def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
-        """Take the dual step that is due, and return each coupling's weights for this step.
-
-        Algorithm 1 ends a round with its dual step at the new point. Taking it at the start
-        of the next step gives the same iterates for one evaluation of ``A`` instead of two.
-        """
+    def _looks_ahead(self, blocks: list[Block], setting: Setting) -> bool:
+        """Whether ``_prepare`` has work to do, for which the blocks must all be at hand."""
 
     @abstractmethod
-    def _step_sizes(self, blocks: list[Block], lr: float) -> list[list[float]]:
-        """``zeta`` for each member of each block, from the readings of ``|D|``."""
+    def _prepare(self, blocks: list[Block], setting: Setting) -> None:
+        """Do what must precede the step's read. It may replace tensors, but not write in them."""
+
+    @abstractmethod
+    def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
+        """Each coupling's weights for the coming step. The same rule on writing holds."""
+
+    @abstractmethod
+    def _plans(self, blocks: list[Block], setting: Setting) -> list[list[Plan]]:
+        """A plan for each member of each block, from their readings. This updates their paces."""
 
 
 def decaying_weight(step: int) -> float:

@@ -7,11 +7,22 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
-from .._tensors import spread
-from ..block import Block
-from ..coupling import Coupling, DualWeights
-from ..momentum import MomentumRule
-from .base import Schedule, decaying_weight
+from .._method import update
+from .._method.block import Block
+from .._method.coupling import Coupling, couple
+from .._method.dual import DualWeights, Rounds
+from .._method.gauges import Gauge
+from .._method.state import Pace, State
+from .._method.update import Plan
+from .._tensors import norms, spread
+from ..geometry import Geometry
+from .base import Schedule, Setting, decaying_weight
+
+
+@dataclass
+class PaperPace(Pace):
+    #: The sum of ``|D|^2`` over the group and all steps.
+    energy: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,7 @@ class PaperSchedule(Schedule):
     tau1: float = 0.999
     tau2: float = 0.9
 
-    _state_keys = frozenset({"energy", "beta1", "residual"})
+    _pace = PaperPace
 
     def __post_init__(self) -> None:
         if not isinstance(self.inner_steps, Integral) or self.inner_steps < 1:
@@ -56,46 +67,70 @@ class PaperSchedule(Schedule):
         if self.tau2 > 1:
             raise ValueError(f"tau2 shrinks beta, so it must be at most 1, not {self.tau2}.")
 
-    def _round(self, block: Block) -> int:
-        return (block.step - 1) // self.inner_steps + 1
+    def _equip(self, state: State, geometry: Geometry, x: Tensor) -> None:
+        state.rounds = Rounds(x.new_full((len(x),), self.beta1), x.new_zeros(len(x)))
 
-    def _dual_weights(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
+    def _looks_ahead(self, blocks: list[Block], setting: Setting) -> bool:
+        return True
+
+    def _prepare(self, blocks: list[Block], setting: Setting) -> None:
+        # zeta depends on the whole group's D, so all of it is worked out first, on copies.
+        couplings = couple(setting.terms, blocks, setting.parameters)
+        update.apply_penalties(couplings, self._dual_weights(blocks, couplings))
+        for coupling in couplings:  # a multiplier is clipped, and would hide an infinite A(x)
+            coupling.owner.hazards.append(norms(coupling.image))
+        for block in blocks:
+            state, block.multipliers = block.state, {}
+            state.momentum.estimate = state.momentum.estimate.clone()
+            if state.support is not None and state.support.reaction is not None:
+                state.support.reaction = state.support.reaction.clone()
+            update.aim(block, Plan(momentum_weight=decaying_weight(state.step + 1)))
+            assert block.direction is not None
+            length = block.geometry.length(block.x, block.direction)
+            state.gauges = state.gauges.replaced(Gauge.LENGTH, length)
+
+    def _round(self, block: Block) -> int:
+        return block.state.step // self.inner_steps + 1
+
+    def _weights_of(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
         round_ = self._round(coupling.owner) - rounds_ago
-        beta = spread(coupling.owner.state["beta1"] / round_**self.rho, coupling.image)
+        beta = spread(_rounds(coupling.owner).beta1 / round_**self.rho, coupling.image)
         return DualWeights(beta, beta + self.lambda1 / round_ ** (1 / 3))
 
-    def _momentum_rule(self, block: Block) -> MomentumRule:
-        return MomentumRule(decaying_weight(block.step))
-
-    def _begin_step(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
-        for block in blocks:
-            if block.step == 1:
-                zeros = block.x.new_zeros(len(block.x))
-                block.state.update(beta1=zeros + self.beta1, residual=zeros)
-        due = [b for b in blocks if b.step > 1 and (b.step - 1) % self.inner_steps == 0]
+    def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
+        # Algorithm 1 ends a round with its dual step at the new point. Taking it at the start of
+        # the next step gives the same iterates for one evaluation of A instead of two.
+        due = [b for b in blocks if b.state.step and b.state.step % self.inner_steps == 0]
         if residuals := [self._end_round(c) for c in couplings if c.owner in due]:
             for block in due:
-                state = block.state
+                last = _rounds(block)
                 residual = torch.stack([r.to(block.x) for r in residuals]).max()
-                stalled = residual >= self.tau1 * state["residual"]
-                state["beta1"] = torch.where(stalled, self.tau2 * state["beta1"], state["beta1"])
-                state["residual"] = residual.repeat(len(block.x))
-        return [self._dual_weights(coupling) for coupling in couplings]
+                stalled = residual >= self.tau1 * last.residual
+                beta1 = torch.where(stalled, self.tau2 * last.beta1, last.beta1)
+                block.state.rounds = Rounds(beta1, residual.repeat(len(block.x)))
+        return [self._weights_of(coupling) for coupling in couplings]
 
     def _end_round(self, coupling: Coupling) -> Tensor:
         """Take the dual step and return its residual, the paper's ``delta``."""
-        weights = self._dual_weights(coupling, rounds_ago=1)
-        residual = coupling.gap(weights, coupling.multiplier(weights)).abs().max()
-        coupling.ascend(weights)
+        weights = self._weights_of(coupling, rounds_ago=1)
+        multiplier = coupling.multiplier(weights)
+        residual = coupling.gap(weights, multiplier).abs().max()
+        coupling.memory.dual = multiplier
         return residual
 
-    def _step_sizes(self, blocks: list[Block], lr: float) -> list[list[float]]:
-        energy = sum(length**2 for block in blocks for length in block.readings["length"])
-        sizes = []
-        for block in blocks:
-            for numbers in block.numbers:
-                numbers["energy"] = numbers.get("energy", 0.0) + energy
+    def _plans(self, blocks: list[Block], setting: Setting) -> list[list[Plan]]:
+        energy = sum(reading.length**2 for block in blocks for reading in block.readings)
+
+        def plan(block: Block, pace: PaperPace) -> Plan:
+            pace.energy += energy
             xi = max(self.xi0 / math.sqrt(self._round(block)), self.xi_min)
-            scale = lr * xi * block.step ** (-2 / 9)
-            sizes.append([scale / (self.delta0 + n["energy"]) ** (1 / 3) for n in block.numbers])
-        return sizes
+            size = setting.lr * xi * (block.state.step + 1) ** (-2 / 9)
+            size /= (self.delta0 + pace.energy) ** (1 / 3)
+            return Plan(size, shrink=setting.shrink(block.geometry, size))
+
+        return [[plan(block, pace) for pace in block.state.paces] for block in blocks]
+
+
+def _rounds(block: Block) -> Rounds:
+    assert block.state.rounds is not None
+    return block.state.rounds

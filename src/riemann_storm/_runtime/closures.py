@@ -1,13 +1,14 @@
 """One minibatch at two points: running a closure twice without the model noticing."""
 
 import random
-import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from . import compat
 
 # Set on a gradient that a step has seen, to its version counter at that time.
 _SEEN = "_riemann_storm_seen"
@@ -98,10 +99,13 @@ class Replay:
         self._random.restore()
         return gradients
 
-    def undo(self, rewind_random: bool) -> None:
-        """Put back the gradients and buffers from before the step."""
+    def restore_gradients(self) -> None:
         for parameter, gradient in zip(self._parameters, self._gradients, strict=True):
             parameter.grad = gradient
+
+    def undo(self, rewind_random: bool) -> None:
+        """Put back the gradients and buffers from before the step."""
+        self.restore_gradients()
         self._buffers.restore()
         if rewind_random:
             self._random.restore()
@@ -122,24 +126,10 @@ def mark_gradients_seen(parameters: Iterable[Tensor]) -> None:
     """Note the present gradients as leftovers, which a closure step may discard."""
     for parameter in parameters:
         if (gradient := parameter.grad) is not None:
-            setattr(gradient, _SEEN, gradient._version)
+            setattr(gradient, _SEEN, compat.version_of(gradient))
 
 
-def unseen_gradient_flags(parameters: Iterable[Tensor]) -> list[Tensor]:
-    """Flags on the device, set for each nonzero gradient that arose since the last step."""
+def unseen_gradients(parameters: Iterable[Tensor]) -> list[Tensor]:
+    """The gradients that have arisen or changed since the last step."""
     gradients = (p.grad for p in parameters if p.grad is not None)
-    return [g.any() for g in gradients if getattr(g, _SEEN, None) != g._version]
-
-
-def called_by_grad_scaler() -> bool:
-    """Whether an enabled ``GradScaler.step`` is among the callers.
-
-    It unscales the gradients before a closure has made them, and tells the optimizer
-    nothing, so the call stack is the only evidence.
-    """
-    frame: Any = sys._getframe(1)
-    while frame is not None:
-        if frame.f_code.co_name == "_maybe_opt_step":
-            return True
-        frame = frame.f_back
-    return False
+    return [g for g in gradients if getattr(g, _SEEN, None) != compat.version_of(g)]

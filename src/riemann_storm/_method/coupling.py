@@ -1,15 +1,14 @@
-"""A penalty term ``h(A(x))`` bound to the blocks that it acts on, with its dual variable."""
+"""A penalty term ``h(A(x))`` bound to the blocks that it acts on."""
 
-import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._tensors import Scalars, norms, spread
+from .._tensors import Scalars, norms, spread
+from ..penalties import Composed, Penalty, Term
 from .block import Block
-from .penalties import Composed, Penalty, Term
+from .dual import Dual, DualWeights, ascended
 
 _FIRST_POWER_ROUNDS = 10
 _POWER_INTERVAL = 10
@@ -17,18 +16,12 @@ _POWER_INTERVAL = 10
 _NUDGE = 1e-2
 
 
-class DualWeights(NamedTuple):
-    """``beta`` and ``w = lambda + beta``."""
-
-    proximal: Scalars
-    total: Scalars
-
-
 class Coupling:
     """A plain penalty on one block: ``A`` is the identity."""
 
+    is_plain = True
+
     def __init__(self, penalty: Penalty, index: int, blocks: list[Block], image: Tensor) -> None:
-        penalty._check(image.shape[1:])
         self.penalty = penalty
         self.index = index
         self.blocks = blocks
@@ -36,49 +29,45 @@ class Coupling:
         self.image = image
         #: The block whose state holds the dual variable.
         self.owner = blocks[0]
-        self._dual_key = f"dual{index}"
-        dual = self.owner.state.get(self._dual_key)
-        #: ``y``.
-        self.dual = self.owner.state[self._dual_key] = (
-            torch.zeros_like(image) if dual is None else dual
-        )
-        if self.dual.shape != image.shape:
+        self.memory = self._memory_of(self.owner)
+        if self.memory.dual is None:
+            self.memory.dual = torch.zeros_like(image)
+        elif self.dual.shape != image.shape:
             raise ValueError(
                 f"The argument of {penalty!r} had shape {tuple(self.dual.shape[1:])} and now has "
                 f"{tuple(image.shape[1:])}. Each entry has its own dual variable, so keep the "
                 "shape fixed; after replacing a penalty, call optimizer.state.clear()."
             )
 
+    def _memory_of(self, block: Block) -> Dual:
+        duals = block.state.duals
+        return duals.get(self.index) or duals.setdefault(self.index, Dual())
+
+    @property
+    def dual(self) -> Tensor:
+        """``y``."""
+        assert self.memory.dual is not None
+        return self.memory.dual
+
     def multiplier(self, weights: DualWeights) -> Tensor:
         """``prox_{h*/w}((A(x) + beta y) / w)``: the maximiser of the dual subproblem."""
-        return self.penalty._dual_step(self._ascended(weights), weights.total)
-
-    def ascend(self, weights: DualWeights) -> None:
-        """The dual step: ``y`` becomes the multiplier."""
-        self.dual = self.owner.state[self._dual_key] = self.multiplier(weights)
+        return self.penalty._dual_step(ascended(self.dual, self.image, weights), weights.total)
 
     def gap(self, weights: DualWeights, multiplier: Tensor) -> Tensor:
-        """``A(x) - p``, where ``p = prox_{w h}(A(x) + beta y)``."""
+        """``A(x) - p``."""
         return weights.total * multiplier - weights.proximal * self.dual
 
-    def zeros(self, weights: DualWeights) -> Tensor | None:
-        """The entries of ``x`` that this term sets to zero, if it can set any."""
-        return self.penalty._zeros(self._ascended(weights), weights.total)
+    def proximal_point(self, weights: DualWeights) -> Tensor:
+        """``p = prox_{w h}(A(x) + beta y)``."""
+        return self.penalty._points(ascended(self.dual, self.image, weights), weights.total)
 
-    def _ascended(self, weights: DualWeights) -> Tensor:
-        """``(A(x) + beta y) / w``."""
-        proximal, total = weights
-        dual = self.dual if proximal is total else self.dual * (proximal / total)
-        if isinstance(total, float):
-            return torch.add(dual, self.image, alpha=1 / total)
-        return torch.addcdiv(dual, self.image, total)
+    def zeros(self, weights: DualWeights) -> Tensor | None:
+        """The entries of ``A(x)`` that this term sets to zero, if it can set any."""
+        return self.penalty._zeros(ascended(self.dual, self.image, weights), weights.total)
 
     def pull_back(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
         return [multiplier]
-
-    def track_gain(self, step_sizes: list[Scalars]) -> None:
-        """Keep up whatever estimate ``response`` rests on."""
 
     def response(self, step_sizes: list[Scalars]) -> Scalars:
         """``zeta |A'(x)|^2``: the most that one step moves ``A(x)`` for each unit of ``y``."""
@@ -92,21 +81,26 @@ class MappedCoupling(Coupling):
     have no block, such as frozen parameters, stay fixed.
     """
 
+    is_plain = False
+
     def __init__(
         self, term: Composed, index: int, blocks: list[Block], constants: dict[int, Tensor]
     ) -> None:
         self._term = term
-        self._constants = {position: x.detach() for position, x in constants.items()}
+        self._constants = constants
         self.blocks = blocks
-        self._inputs = [block.x.detach().requires_grad_() for block in blocks]
+        self.follow()
+        term.penalty._check(self.image.shape[1:])
+        super().__init__(term.penalty, index, blocks, self.image)
+
+    def follow(self) -> None:
+        """Evaluate the map at the blocks' present points."""
+        self._inputs = [block.x.detach().requires_grad_() for block in self.blocks]
         with torch.enable_grad():
             self._output = self._evaluate(self._inputs)
         if not self._output.requires_grad:
             raise self._disconnected()
-        super().__init__(term.penalty, index, blocks, self._output.detach())
-        # The multiplier is clipped, so it would hide an A(x) that is not finite.
-        self.owner.requests[f"image{index}"] = norms(self.image)
-        self._probe_key, self._gain_key = f"probe{index}", f"gain{index}"
+        self.image = self._output.detach()
 
     def _evaluate(self, points: list[Tensor]) -> Tensor:
         arguments = dict(self._constants)
@@ -122,9 +116,6 @@ class MappedCoupling(Coupling):
             "result from its arguments with torch operations, without detach() or NumPy."
         )
 
-    def zeros(self, weights: DualWeights) -> Tensor | None:
-        return None
-
     def pull_back(self, multiplier: Tensor) -> list[Tensor]:
         pulls: Sequence[Tensor | None] = torch.autograd.grad(
             self._output, self._inputs, multiplier, retain_graph=True, allow_unused=True
@@ -136,24 +127,32 @@ class MappedCoupling(Coupling):
             for block, pull in zip(self.blocks, pulls, strict=True)
         ]
 
-    def track_gain(self, step_sizes: list[Scalars]) -> None:
-        """Power iteration on ``A' Z P A'^T``, for step sizes ``Z`` and tangent map ``P``."""
-        probe = self.owner.state.get(self._probe_key)
-        if probe is None or any(self._gain_key not in block.state for block in self.blocks):
+    def response(self, step_sizes: list[Scalars]) -> Tensor:
+        gains = self._gains(step_sizes)
+        shares = [(s * g).flatten().to(self.image) for s, g in zip(step_sizes, gains, strict=True)]
+        total = torch.cat(shares).sum()
+        return spread(torch.where(total > 0, total, 1.0), self.image)  # a flat map pulls nothing
+
+    def _gains(self, step_sizes: list[Scalars]) -> list[Tensor]:
+        """Power iteration on ``A' Z T A'^T``, for step sizes ``Z`` and tangent map ``T``."""
+        memories = [self._memory_of(block) for block in self.blocks]
+        probe, known = self.memory.probe, [m.gain for m in memories if m.gain is not None]
+        if probe is None or len(known) < len(memories):
             # A private generator leaves the user's random stream alone, and agrees across ranks.
             generator = torch.Generator().manual_seed(0)
             probe = torch.randn(self.image.shape, generator=generator, device="cpu").to(self.image)
             probe, rounds = probe / norms(probe), _FIRST_POWER_ROUNDS
-        elif self.owner.step % _POWER_INTERVAL == 0:
+        elif (self.owner.state.step + 1) % _POWER_INTERVAL == 0:
             rounds = 1
         else:
-            return
+            return known
         for _ in range(rounds):
             probe = self._power_round(probe, step_sizes)
-        self.owner.state[self._probe_key] = probe
-        for block, pull in zip(self.blocks, self.pull_back(probe), strict=True):
-            gain = (pull * block.geometry.tangent(block.x, pull)).sum()
-            block.state[self._gain_key] = gain.clamp_min(0)[None]
+        self.memory.probe, gains = probe, []
+        for block, memory, pull in zip(self.blocks, memories, self.pull_back(probe), strict=True):
+            memory.gain = (pull * block.geometry.tangent(block.x, pull)).sum().clamp_min(0)[None]
+            gains.append(memory.gain)
+        return gains
 
     def _power_round(self, probe: Tensor, step_sizes: list[Scalars]) -> Tensor:
         # A finite difference stands in for A'v: unlike forward mode or a second backward pass,
@@ -171,31 +170,22 @@ class MappedCoupling(Coupling):
         change = change / norms(change)
         return torch.where(change.isfinite().all(), change, probe)
 
-    def response(self, step_sizes: list[Scalars]) -> Tensor:
-        shares = [
-            (size * block.state[self._gain_key]).flatten().to(self.image)
-            for block, size in zip(self.blocks, step_sizes, strict=True)
-        ]
-        total = torch.cat(shares).sum()
-        return spread(torch.where(total > 0, total, 1.0), self.image)  # a flat map pulls nothing
-
 
 class MetricCoupling(MappedCoupling):
     """A plain penalty on a manifold with its own metric, in which the identity has a gain too."""
+
+    is_plain = True
 
     def __init__(self, penalty: Penalty, index: int, block: Block) -> None:
         identity = Composed(penalty, torch.clone)
         super().__init__(identity, index, [block], {block.positions[0]: block.x[0]})
 
-    def zeros(self, weights: DualWeights) -> Tensor | None:
-        return Coupling.zeros(self, weights)
-
 
 def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor]) -> list[Coupling]:
-    """Bind a group's penalty terms to its blocks. ``Composed`` needs unstacked blocks."""
-    for block in blocks:
-        if f"dual{len(terms)}" in block.state:  # the user has removed a term
-            _forget_terms(block, first=len(terms))
+    """Bind a group's penalty terms to its blocks.
+
+    Only ``Composed`` terms look at the group's ``parameters``, and they need unstacked blocks.
+    """
     couplings: list[Coupling] = []
     for index, term in enumerate(terms):
         if isinstance(term, Composed) and term.joint:
@@ -205,15 +195,19 @@ def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor])
             if isinstance(term, Composed):
                 own = {position: parameters[position] for position in block.positions}
                 couplings.append(MappedCoupling(term, index, [block], own))
-            elif block.geometry.embedded:
-                couplings.append(Coupling(term, index, [block], block.x))
-            else:
+            elif not block.geometry.embedded:
                 couplings.append(MetricCoupling(term, index, block))
+            elif (penalty := acting_part(term, block)) is not None:
+                couplings.append(Coupling(penalty, index, [block], block.x))
     return couplings
 
 
-def _forget_terms(block: Block, first: int) -> None:
-    for key in list(block.state):
-        match = re.fullmatch(r"(?:dual|probe|gain)(\d+)", key)
-        if match and int(match[1]) >= first:
-            del block.state[key]
+def acting_part(penalty: Penalty, block: Block) -> Penalty | None:
+    """The penalty, or what is left of it once ``sparsify(keep=True)`` has fixed the zeros."""
+    support = block.state.support
+    return penalty._without_shrinkage() if support is not None and support.kept else penalty
+
+
+def is_pulled(terms: list[Term], block: Block) -> bool:
+    """Whether any of the terms acts on the block."""
+    return any(isinstance(t, Composed) or acting_part(t, block) is not None for t in terms)

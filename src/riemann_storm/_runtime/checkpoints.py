@@ -2,97 +2,145 @@
 
 import copy
 import dataclasses
+import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ._tensors import working_dtype
+from ..geometry import name_of
+from ..penalties import Composed, Penalty, ScaledPenalty, Sparsity, Term
+from .entries import Entries
 from .groups import Group
-from .penalties import Composed, Penalty, ScaledPenalty, Term
-from .stacking import State
+from .migration import up_to_date
+from .padding import padded
+from .precision import working_dtype
+from .sharding import local, shard_like
+from .stacks import Table, blank_entries, current_entries
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-# Group entries that hold live objects or identify the parameters. Loading keeps the live ones.
-_STRUCTURE = ("params", "param_names", "penalty", "schedule", "manifold", "layout")
+# Group entries that hold live objects or describe the checkpoint. Loading keeps the live ones.
+_STRUCTURE = {"params", "param_names", "penalty", "schedule", "manifold"}
+_STRUCTURE |= {"layout", "sparsity", "format_version"}
 
 
-def export(packed: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
+def export(
+    packed: dict[str, Any], groups: list[Group], table: Table, with_previous: bool
+) -> dict[str, Any]:
     """Turn torch's packed state into plain data that shares nothing with the optimizer."""
-    state = {index: _plain(entries) for index, entries in packed["state"].items() if entries}
-    saved_groups = []
+    state, saved_groups = {}, []
     for options, group in zip(packed["param_groups"], groups, strict=True):
         saved = {key: _plain(value) for key, value in options.items() if _is_plain(value)}
         saved.pop("manifold", None)
+        # torch.distributed.checkpoint passes on the groups, but no key beside them.
+        saved["format_version"] = FORMAT_VERSION
         saved["penalty"] = [_describe_term(t) | _strength(t) for t in group.terms]
+        saved["sparsity"] = _describe_sparsity(group.sparsity)
         saved["schedule"] = {"kind": type(group.schedule).__name__} | _plain(vars(group.schedule))
-        saved["layout"] = [
-            _describe_parameter(group, position) | {"state": _shapes(state.get(index, {}))}
-            for position, index in enumerate(options["params"])
-        ]
+        saved["layout"] = []
+        for position, index in enumerate(options["params"]):
+            parameter, entries = group.parameters[position], {}
+            if parameter.requires_grad or table.get(parameter):
+                own = _plain(current_entries(group, position, table))
+                entries = state[index] = padded(own, group, position, with_previous)
+            contents = {"state": _shapes(entries), "entries": len(entries)}
+            saved["layout"].append(_describe_parameter(group, position) | contents)
         saved_groups.append(saved)
     return packed | {"format_version": FORMAT_VERSION, "state": state, "param_groups": saved_groups}
 
 
-def restore(checkpoint: Mapping[str, Any], groups: list[Group], state: State) -> None:
+def unstacked(table: Table) -> Table:
+    """The state with no view of a larger tensor, since pickle would write all of that each time."""
+
+    def alone(value: Any) -> Any:
+        is_part = type(value) is Tensor and value.untyped_storage().nbytes() > value.nbytes
+        return value.clone() if is_part else value
+
+    return defaultdict(dict, {p: {k: alone(v) for k, v in own.items()} for p, own in table.items()})
+
+
+def restore(checkpoint: Mapping[str, Any], groups: list[Group], table: Table) -> None:
     """Load ``checkpoint`` into the groups and the state, or raise and change nothing."""
-    version = checkpoint.get("format_version") if isinstance(checkpoint, Mapping) else None
-    if version is None:
-        raise ValueError(
-            "This is not a StoRADARM checkpoint: it has no format_version. Pass what "
-            "StoRADARM.state_dict() returned; another optimizer's state cannot be carried over."
-        )
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {version!r}, and this release reads version "
-            f"{FORMAT_VERSION}. Upgrade riemann_storm."
-        )
+    _check_version(checkpoint)
     try:
         _require_same("the number of groups", len(checkpoint["param_groups"]), len(groups))
         pairs = list(zip(checkpoint["param_groups"], groups, strict=True))
-        states = [_read_state(saved, group, checkpoint["state"]) for saved, group in pairs]
         options = [_read_options(saved, group) for saved, group in pairs]
         strengths = _read_strengths(pairs)
+        states = [_read_state(saved, group, checkpoint["state"]) for saved, group in pairs]
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(
             f"The checkpoint is damaged ({type(error).__name__}: {error}). Load an intact copy."
         ) from error
 
-    state.clear()
+    table.clear()
     for group, new_state, new_options in zip(groups, states, options, strict=True):
-        state.update(new_state)
+        table.update(new_state)
         group.options.update(new_options)
     for penalty, strength in strengths.items():
         penalty.strength = strength
 
 
-def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[int, Any]) -> State:
+def _check_version(checkpoint: Any) -> None:
+    holders = []
+    if isinstance(checkpoint, Mapping):
+        groups = checkpoint.get("param_groups")
+        holders = [checkpoint, *(groups if isinstance(groups, list) else ())]
+    versions = [h["format_version"] for h in holders if isinstance(h, Mapping) and "format_version" in h]
+    if not versions:
+        raise ValueError(
+            "This is not a StoRADARM checkpoint: it has no format_version. Pass what "
+            "StoRADARM.state_dict() returned, without flattening it; another optimizer's state "
+            "cannot be carried over."
+        )
+    for version in versions:
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise ValueError(
+                f"The checkpoint has format version {version!r}, and this release reads versions "
+                f"1 to {FORMAT_VERSION}. Upgrade riemann_storm."
+            )
+
+
+def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[Any, Any]) -> Table:
     _require_same(f"the size of group {group.index}", len(saved["params"]), len(group.parameters))
     result = {}
     for position, parameter in enumerate(group.parameters):
-        name, layout = group.name(position), saved["layout"][position]
+        name, layout, key = group.name(position), saved["layout"][position], saved["params"][position]
         for aspect, live in _describe_parameter(group, position).items():
             _require_same(f"the {aspect} of {name}", layout[aspect], live)
-        entries = states.get(saved["params"][position], {})
-        finite = all(
-            torch.as_tensor(v, dtype=torch.float64, device="cpu").isfinite().all()
-            for v in entries.values()
-        )
-        if _shapes(entries) != layout["state"] or not finite:
+        # torch.distributed.checkpoint loads tensors in place, but numbers under the key as text.
+        entries = {**states.get(key, {}), **states.get(str(key), {})}
+        if not entries and not (parameter.requires_grad and layout["state"]):
+            if parameter.requires_grad:
+                result[parameter] = blank_entries(group, position)
+            continue
+        is_whole = _shapes(entries) == layout["state"] and layout.get("entries", len(entries)) == len(entries)
+        if not (is_whole and all(map(_is_finite, entries.values()))):
             raise ValueError(
                 f"The checkpoint is damaged: the state of {name} is incomplete, misshapen or "
                 "not finite. Load an intact copy."
             )
-        if entries:
-            device, dtype = parameter.device, working_dtype(parameter.dtype)
-            result[parameter] = {
-                key: value.to(device, dtype, copy=True) if isinstance(value, Tensor) else value
-                for key, value in entries.items()
-            }
+        result[parameter] = _placed(up_to_date(entries, group, position), parameter)
     return result
+
+
+def _is_finite(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return bool(local(value).isfinite().all())
+    return isinstance(value, list) or math.isfinite(value)
+
+
+def _placed(entries: Entries, parameter: Tensor) -> Entries:
+    """Copies with the parameter's device, precision and sharding."""
+
+    def place(tensor: Tensor) -> Tensor:
+        dtype = working_dtype(parameter.dtype) if tensor.is_floating_point() else tensor.dtype
+        return shard_like(parameter, tensor.to(parameter.device, dtype, copy=True))
+
+    return {k: place(v) if isinstance(v, Tensor) else v for k, v in entries.items()}
 
 
 def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:
@@ -101,7 +149,9 @@ def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:
     _require_same(f"the schedule of group {group.index}", constants.pop("kind"), kind)
     options = {key: _plain(value) for key, value in saved.items() if key not in _STRUCTURE}
     options["schedule"] = dataclasses.replace(group.schedule, **constants)
-    Group(group.options | options | {"lr": saved["lr"]}, group.index)  # raises on a bad rate
+    Group(group.options | options | {"lr": saved["lr"]}, group.index).check_options()
+    live = _describe_sparsity(group.sparsity)
+    _require_same(f"the Sparsity of group {group.index}", saved.get("sparsity"), live)
     return options
 
 
@@ -131,8 +181,7 @@ def _require_same(what: str, saved: object, live: object) -> None:
     if saved != live:
         raise ValueError(
             f"The checkpoint does not fit: {what} was {saved}, and is now {live}. Build the model "
-            "and the optimizer as in the run that saved it. Note that .to('meta') and "
-            "load_state_dict(assign=True) drop a parameter's manifold."
+            "and the optimizer as in the run that saved it, with make_orthogonal on the same layers."
         )
 
 
@@ -147,6 +196,10 @@ def _describe_term(term: Term) -> dict[str, Any]:
     return description
 
 
+def _describe_sparsity(sparsity: Sparsity | None) -> str | None:
+    return None if sparsity is None else repr(sparsity)
+
+
 def _strength(term: Term) -> dict[str, Any]:
     penalty = _inner(term)
     return {"strength": _plain(penalty.strength)} if isinstance(penalty, ScaledPenalty) else {}
@@ -154,7 +207,7 @@ def _strength(term: Term) -> dict[str, Any]:
 
 def _describe_parameter(group: Group, position: int) -> dict[str, Any]:
     shape = list(group.parameters[position].shape)
-    return {"shape": shape, "manifold": group.geometries[position].name}
+    return {"shape": shape, "manifold": name_of(group.manifolds[position])}
 
 
 def _shapes(entries: Mapping[str, Any]) -> dict[str, list[int]]:

@@ -1,0 +1,99 @@
+"""What a step measures. It stays on the device until the next step's single read."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import norms, spread, sums
+
+# Statistics of a larger member are taken from a sample of its rows.
+_LARGEST_INSPECTED = 2**20
+
+
+class Reading(NamedTuple):
+    """What the host knows about one member when it plans a step.
+
+    ``F`` is a batch's Riemannian gradient with the pull added, and ``S`` is the
+    preconditioner's scaling of the entries. A quantity that is undefined reads 0.
+    """
+
+    #: ``|g|`` and ``|x|``, now. The other entries are the gauges.
+    gradient: float
+    norm: float
+    #: The length of the last direction, ``|P D|``, and of the last pull.
+    length: float
+    pull: float
+    #: The violation of the manifold that held zeros have left.
+    violation: float
+    #: ``sqrt(beta) |u - y|``: how fast the dual variable of a ``Composed`` term is moving.
+    lag: float
+    #: 1 if the first gradient showed that the loss depends only on the span of the columns.
+    spans: float
+
+    # The rest comes from an inspection, which takes place every few steps.
+
+    #: The cosine between ``S F`` and the step before's ``S D``: near 1 while steps are too
+    #: short, near 0 under noise, and negative while they overshoot.
+    agreement: float
+    #: ``|F|^2 / |pull|^2``.
+    noise: float
+    #: The typical entry of ``S`` where the penalty pulls.
+    mobility: float
+    #: How steadily ``-S F`` pushes the largest weights outwards, from -1 to 1.
+    outward: float
+
+
+class Gauge(IntEnum):
+    """The columns of ``Gauges``, in the order of ``Reading``."""
+
+    LENGTH, PULL, VIOLATION, LAG, SPANS, AGREEMENT, NOISE, MOBILITY, OUTWARD = range(9)
+
+
+@dataclass(slots=True)
+class Gauges:
+    #: A row for each member, and a column for each ``Gauge``.
+    gauges: Tensor
+
+    @classmethod
+    def create(cls, x: Tensor) -> "Gauges":
+        return cls(x.new_zeros(len(x), len(Gauge)))
+
+    def __getitem__(self, gauge: Gauge) -> Tensor:
+        return self.gauges.select(1, gauge)
+
+    def replaced(self, gauge: Gauge, values: Tensor) -> "Gauges":
+        """A copy with new values, for use before the step is known to be sound."""
+        other = Gauges(self.gauges.clone())
+        other[gauge].copy_(values)
+        return other
+
+    def inspect(
+        self, x: Tensor, fresh: Tensor, estimate: Tensor, pull: Tensor | None, root: Tensor | None
+    ) -> None:
+        """``fresh`` is ``F``, ``estimate`` the last ``d``, and ``root`` a sample of ``1 / S``."""
+        x, fresh, last = sample(x), sample(fresh), sample(estimate)
+        noise = mobility = outward = x.new_zeros(len(x))
+        if pull is not None:
+            pull = sample(pull)
+            last, noise = last + pull, (norms(fresh) / norms(pull)).square_()
+        if root is not None:
+            fresh, last = fresh / root, last / root
+            outward = sums(x.abs().mul_(x).mul_(fresh)).div_(norms(x).square_()).neg_()
+        if root is not None and pull is not None:
+            # Where nothing pulls yet, the entries that move stand in.
+            weights = pull.abs()
+            weights.div_(spread(sums(weights), x)).nan_to_num_(0.0)
+            weights.add_(fresh.abs(), alpha=0.01 * len(x) / x.numel())
+            mobility = sums(weights / root) / sums(weights)
+        agreement = sums(fresh * last) / (norms(fresh) * norms(last))
+        findings = torch.stack([agreement, noise, mobility, outward], 1)
+        self.gauges[:, Gauge.AGREEMENT :] = findings.nan_to_num_(0, 0, 0)
+
+
+def sample(stack: Tensor) -> Tensor:
+    """The stack, or evenly spaced rows of it if its members are large."""
+    stride = stack.numel() // (len(stack) * _LARGEST_INSPECTED)
+    return stack[:, :: stride + 1] if stride else stack

@@ -1,0 +1,98 @@
+"""The positive definite ``P = S^(1/2) L S^(1/2)`` in the move ``-zeta P D``.
+
+``S`` scales each entry by the inverse root of its running second moment, as Adam does. ``L``
+levels the singular values of a matrix's move, as Muon does, but for one product a step.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tensors import Scalars, identity, norms, panels
+from ..geometry import Geometry
+from .gauges import sample
+
+#: ``L`` is ``(C + RIDGE)^(-1/2)`` for a Gram matrix ``C`` whose mean eigenvalue is 1.
+RIDGE = 0.1
+#: The squares of smaller gradients vanish in float32.
+LEAST_ROOT = 1e-18
+_ROOT_ROUNDS = 4
+WIDTH = 128
+
+
+@dataclass(slots=True)
+class Preconditioner:
+    #: The running mean of each entry's squared gradient.
+    squares: Tensor
+    #: ``L`` is block diagonal over panels of a layer's inputs. Here the blocks lie side by side.
+    levels: Tensor | None = None
+
+    @classmethod
+    def create(cls, geometry: Geometry, x: Tensor) -> "Preconditioner":
+        layer = geometry.as_layer(x)
+        if layer is None or min(layer.shape[1:]) < 2:
+            return cls(torch.zeros_like(x))
+        parts = panels(layer.shape[2], WIDTH)
+        levels = x.new_zeros(len(x), parts[0].stop, layer.shape[2])
+        for part in parts:
+            levels[..., part].diagonal(0, 1, 2).fill_(1)
+        return cls(torch.zeros_like(x), levels)
+
+    def observe(self, gradient: Tensor, weight: Scalars) -> None:
+        if isinstance(weight, Tensor):
+            self.squares.lerp_(gradient.square(), weight)
+        else:
+            self.squares.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
+
+    def sampled_root(self) -> Tensor:
+        """``1 / S`` without its floor, on the entries that an inspection looks at."""
+        return sample(self.squares).sqrt().add_(LEAST_ROOT)
+
+    def apply_(self, geometry: Geometry, direction: Tensor, floor: Scalars, renew: float) -> None:
+        """Multiply by ``P``, with ``1 / S = sqrt(squares) + floor``.
+
+        First, ``L`` moves by the share ``renew`` towards the one that levels this direction.
+        """
+        root = self.squares.sqrt().add_(floor)
+        if self.levels is None:
+            direction.div_(root)
+            return
+        half = root.rsqrt_()
+        layer = geometry.as_layer(direction.mul_(half))
+        assert layer is not None
+        parts = panels(layer.shape[2], WIDTH)
+        if renew:
+            # Squaring the direction itself could leave the range of float32.
+            unit = (math.sqrt(layer.shape[2]) / norms(layer)).nan_to_num_(0, 0, 0).view(-1, 1, 1)
+        for part in parts:
+            if len(parts) == 1:
+                panel, block = layer, self.levels
+            else:
+                panel, block = layer[..., part], self.levels[:, : part.stop - part.start, part]
+            if renew:
+                block.lerp_(_inverse_root(panel * unit), renew)
+            panel.copy_(torch.bmm(panel, block))
+        direction.mul_(half)
+
+
+def _inverse_root(matrices: Tensor) -> Tensor:
+    """About ``(M'M + RIDGE)^(-1/2)``, by Newton-Schulz rounds: products alone, which cannot fail.
+
+    Each round multiplies by the cubic that best closes the gap between the least singular
+    value and 1, where the least is taken to be that of a typical layer.
+    """
+    unit = identity(matrices.shape[2], matrices.dtype, matrices.device)
+    gram = torch.baddbmm(unit, matrices.mT, matrices, beta=RIDGE)
+    largest = norms(gram).view(-1, 1, 1)
+    gram, root, least = gram.div_(largest), unit / largest.sqrt(), 0.06
+    for round_ in range(_ROOT_ROUNDS):
+        stretch = math.sqrt(3 / (1 + least + least**2))
+        linear, cubic = 1.5 * stretch, 0.5 * stretch**3
+        factor = torch.add(linear * unit, gram, alpha=-cubic)
+        root = torch.bmm(root, factor) if round_ else factor / largest.sqrt()
+        if round_ < _ROOT_ROUNDS - 1:
+            gram = torch.bmm(factor, torch.bmm(gram, factor))
+        least = linear * least - cubic * least**3
+    return root

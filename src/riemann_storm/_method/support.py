@@ -1,0 +1,52 @@
+"""Zeros that are held: the step moves only the other entries."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..geometry import Geometry
+
+_REACTION_WEIGHT = 0.2
+# The violation that restoring aims at, and the least and the most effort that it may spend.
+_GOAL = 1.5e-4
+_LEAST_EFFORT, MOST_EFFORT = 2, 128
+
+
+@dataclass(slots=True)
+class Support:
+    #: The entries that are held at zero.
+    zeros: Tensor
+    #: On a manifold, the dual variable of that constraint: the force that holds them.
+    reaction: Tensor | None = None
+    #: The share that ``Sparsity`` asks for, and the steps taken towards it.
+    target: float = 0.0
+    ramp: int = 0
+    #: ``sparsify(keep=True)`` has fixed the zeros, so no penalty shrinks the rest.
+    kept: bool = False
+    #: The work that it takes to return to the manifold.
+    effort: int = 4 * _LEAST_EFFORT
+
+    @classmethod
+    def create(cls, geometry: Geometry, x: Tensor) -> "Support":
+        reaction = torch.zeros_like(x) if geometry.compact else None
+        return cls(torch.zeros_like(x, dtype=torch.bool), reaction)
+
+    def tangent_(self, geometry: Geometry, x: Tensor, gradient: Tensor, learn: bool) -> Tensor:
+        """Project on the tangent vectors that keep the zeros.
+
+        The exact projection would take many rounds, alternating between the two conditions.
+        The reaction carries them over from step to step, so one is enough.
+        """
+        if self.reaction is not None:
+            geometry.tangent_(x, torch.where(self.zeros, self.reaction, gradient, out=gradient))
+            if learn:
+                self.reaction.add_(gradient, alpha=-_REACTION_WEIGHT).mul_(self.zeros)
+        return gradient.masked_fill_(self.zeros, 0.0)
+
+    def adapt(self, violation: float) -> None:
+        """Choose this step's effort from the violation that the last one left."""
+        if violation > _GOAL:
+            self.effort = min(2 * self.effort, MOST_EFFORT)
+        elif violation < _GOAL / 3:
+            self.effort = max(self.effort - 1 - self.effort // 8, _LEAST_EFFORT)

@@ -1,0 +1,202 @@
+"""One step of StoRADA-RM, on a block::
+
+    u = prox of h*/w at (A(x) + beta y) / w       apply_penalties
+    D = tangent(x, d + A'(x)^T u)                 aim
+    x = retract(x, -zeta P D)                     move
+
+A schedule supplies the numbers as a ``Plan``. Everything works in place, and nothing is read
+from the device.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import Scalars, add_scaled, is_constant, norms, spread
+from ..penalties import Term
+from .block import Block
+from .coupling import Coupling, couple
+from .dual import DualWeights
+from .gauges import Gauge
+from .support import MOST_EFFORT
+
+
+class Plan(NamedTuple):
+    """The numbers of one step, for one member or for a whole block."""
+
+    #: ``zeta``, unless the move would then be longer than ``reach``.
+    size: Scalars = 0.0
+    reach: Scalars = math.inf
+    #: For that limit the direction counts as at least this multiple of the pull.
+    pull_share: Scalars = 0.0
+    #: The factor on the gradient, which is below 1 for a wild batch.
+    clip: Scalars = 1.0
+    #: ``alpha``.
+    momentum_weight: Scalars = 1.0
+    #: Limits the recursive correction ``c``; None keeps ``c = 1``.
+    trust: float | None = None
+    #: Average Riemannian gradients, carried to each new point by projection. Averaging the
+    #: Euclidean ones leaves the manifold's curvature term unsmoothed, which makes long steps
+    #: oscillate.
+    transported: bool = False
+    #: ``beta`` for a plain penalty, and the share of the way that ``y`` moves towards ``u``.
+    beta: Scalars = 1.0
+    dual_weight: Scalars = 0.0
+    #: For the preconditioner: the weight of the new squares, the floor under their root, and
+    #: the share by which the levelling is renewed.
+    squares_weight: Scalars = 1.0
+    floor: Scalars = 0.0
+    renew: float = 0.0
+    #: The factor of weight decay.
+    shrink: Scalars = 1.0
+    #: Whether to take the measurements of ``Gauges.inspect``.
+    inspects: bool = False
+
+
+def advance(block: Block, terms: list[Term], plan: Plan, longest: float, remember: bool) -> None:
+    """The whole step, less the parts that the block's schedule has already taken.
+
+    With ``remember``, the point is kept for the next step's recursive momentum.
+    """
+    if block.direction is None:
+        if terms and block.pull is None:
+            couplings = couple(terms, [block], ())
+            apply_penalties(couplings, [DualWeights(plan.beta, plan.beta)] * len(couplings))
+        ascend(block, plan.dual_weight)
+        aim(block, plan)
+    if remember:
+        block.state.momentum.remember(block.x)
+    else:
+        block.state.momentum.previous = None
+    move(block, plan, longest)
+    block.state.step += 1
+
+
+def apply_penalties(couplings: list[Coupling], weights: list[DualWeights]) -> None:
+    """Give each block its multipliers ``u`` and their pull. This changes no state."""
+    for coupling, weight in zip(couplings, weights, strict=True):
+        multiplier = coupling.owner.multipliers[coupling.index] = coupling.multiplier(weight)
+        for block, pull in zip(coupling.blocks, coupling.pull_back(multiplier), strict=True):
+            block.pull = pull if block.pull is None else block.pull + pull
+
+
+def ascend(block: Block, weight: Scalars) -> None:
+    """The dual step: each ``y`` moves towards its multiplier."""
+    while block.multipliers:
+        index, multiplier = block.multipliers.popitem()
+        dual = block.state.duals[index].dual
+        assert dual is not None
+        dual.lerp_(multiplier, weight)
+
+
+def aim(block: Block, plan: Plan) -> None:
+    """Update the gradient estimate, and give the block its direction ``P D`` and its length.
+
+    The pull stays out of the estimate: it has no noise to remove, and delaying it would keep
+    entries from settling at zero.
+    """
+    state = block.state
+    if not is_constant(plan.clip, 1.0):
+        block.gradient = block.gradient * plan.clip
+        if block.previous_gradient is not None:
+            block.previous_gradient = block.previous_gradient * plan.clip
+    if block.pull is not None and not is_constant(plan.pull_share, 0.0):
+        norms(block.pull, out=state.gauges[Gauge.PULL])
+    if state.preconditioner is None:
+        direction = _plain_direction(block, plan)
+    else:
+        direction = _leading_direction(block, plan)
+        block.pull = None  # its memory is needed
+        state.preconditioner.apply_(block.geometry, direction, plan.floor, plan.renew)
+        if state.support is None:  # otherwise restoring the zeros projects too
+            block.geometry.tangent_(block.x, direction)
+        else:
+            direction.masked_fill_(state.support.zeros, 0.0)
+    block.direction = direction
+
+
+def _plain_direction(block: Block, plan: Plan) -> Tensor:
+    """``D``, with one projection."""
+    momentum, pull, gradient = block.state.momentum, block.pull, block.gradient
+    transported = plan.transported and block.geometry.compact
+    if plan.inspects or (transported and block.previous_gradient is not None):
+        fresh = tangent_with_pull(block, block.x, gradient)
+        if plan.inspects:
+            block.state.gauges.inspect(block.x, fresh, momentum.estimate, pull, None)
+    if block.previous_gradient is not None and transported:
+        gradient = _recur(block, plan, fresh)
+    elif block.previous_gradient is not None:
+        momentum.recur(gradient, gradient - block.previous_gradient, plan.trust)
+    momentum.blend(gradient, plan.momentum_weight)
+
+    if transported and pull is None:
+        return _tangent_(block, block.x, momentum.estimate, learn=True)
+    direction = tangent_with_pull(block, block.x, momentum.estimate, learn=True)
+    if transported and pull is not None:
+        torch.sub(direction, pull, out=momentum.estimate)
+    return direction
+
+
+def _leading_direction(block: Block, plan: Plan) -> Tensor:
+    """``D`` with Nesterov's lead: the estimate as it would be after one more such batch."""
+    state, pull = block.state, block.pull
+    momentum, preconditioner = state.momentum, state.preconditioner
+    assert preconditioner is not None
+    fresh = tangent_with_pull(block, block.x, block.gradient, learn=True)
+    preconditioner.observe(fresh, plan.squares_weight)
+    if plan.inspects:
+        state.gauges.inspect(block.x, fresh, momentum.estimate, pull, preconditioner.sampled_root())
+    gradient = _recur(block, plan, fresh)
+    momentum.blend(gradient, plan.momentum_weight)
+    direction = torch.lerp(momentum.estimate, gradient, plan.momentum_weight, out=gradient)
+    return direction if pull is None else direction.add_(pull)
+
+
+def tangent_with_pull(block: Block, x: Tensor, gradient: Tensor, learn: bool = False) -> Tensor:
+    """``tangent(x, gradient + pull)``, as a new tensor."""
+    total = gradient.clone() if block.pull is None else gradient + block.pull
+    return _tangent_(block, x, total, learn)
+
+
+def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:
+    if (support := block.state.support) is not None:
+        return support.tangent_(block.geometry, x, vector, learn)
+    return block.geometry.tangent_(x, vector)
+
+
+def _recur(block: Block, plan: Plan, fresh: Tensor) -> Tensor:
+    """Take the pull out of ``fresh``, and correct the estimate if a closure allows."""
+    momentum, change = block.state.momentum, None
+    if block.previous_gradient is not None and momentum.previous is not None:
+        change = tangent_with_pull(block, momentum.previous, block.previous_gradient).neg_().add_(fresh)
+    gradient = fresh if block.pull is None else fresh.sub_(block.pull)
+    if change is not None:
+        momentum.recur(gradient, change, plan.trust)
+    return gradient
+
+
+def move(block: Block, plan: Plan, longest: float) -> None:
+    """Move ``x`` against the block's direction. No member's reach exceeds ``longest``."""
+    geometry, x, direction, state = block.geometry, block.x, block.direction, block.state
+    assert direction is not None
+    factor: Scalars = -plan.size
+    if not is_constant(plan.reach, math.inf):
+        slope = geometry.length(x, direction, out=state.gauges[Gauge.LENGTH])
+        if block.pull is not None and not is_constant(plan.pull_share, 0.0):
+            least = spread(state.gauges[Gauge.PULL], x) * plan.pull_share
+            slope = torch.maximum(spread(slope, x), least)
+        factor = (spread(slope, x) / -plan.reach).reciprocal_().nan_to_num_(0.0).clamp_min_(factor)
+    block.pull = None
+    if not is_constant(plan.shrink, 1.0):
+        x.mul_(plan.shrink)
+    if (support := state.support) is None:
+        if longest > 0:  # even a move of zero would change the last bits
+            geometry.retract_(x, direction, factor, longest)
+        return
+    support.adapt(max(reading.violation for reading in block.readings))
+    effort = MOST_EFFORT if block.pruned else support.effort
+    violation = geometry.restore_(add_scaled(x, direction, factor, out=x), support.zeros, effort)
+    if violation is not None:
+        state.gauges[Gauge.VIOLATION].copy_(violation)

@@ -1,0 +1,94 @@
+"""From a nearly sparse point to one with exact zeros that satisfies every constraint."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import norms, widest
+from ..geometry import Geometry
+from .block import Block
+from .coupling import Coupling
+from .dual import DualWeights
+
+# The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
+_SHARES = (1.0, 0.9, 0.75, 0.5, 0.25)
+# Columns that overlap in a few tiny entries can cost some zeros even at a good solution.
+_NEGLIGIBLE_SHARE = 0.02
+# A point of fixed norm that moves by more than this share of it is another solution.
+_FARTHEST = 0.4
+
+
+class Sparse(NamedTuple):
+    """The result for a stack of one."""
+
+    point: Tensor
+    #: The zeros that were asked for and are set, or None if nothing makes zeros here.
+    zeros: Tensor | None
+    #: Whether nearly all of them fit.
+    complete: bool
+    #: The largest distance of an entry from the set on which the penalties are finite.
+    outside: float
+
+
+def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Sparse:
+    """Set the zeros that a lone block holds, and those that its plain ``terms`` propose."""
+    masks = [mask for coupling, weights in terms if (mask := coupling.zeros(weights)) is not None]
+    if block.state.support is not None:
+        masks.append(block.state.support.zeros)
+    point, complete, zeros = block.x, True, None
+    if masks:
+        zeros = torch.stack(masks).any(0)
+        held = None if block.state.support is None else block.state.support.zeros
+        point, complete = set_zeros(block.geometry, block.x, zeros, held)
+    if block.geometry.embedded and not block.geometry.compact:
+        point = _into_domains(point, zeros, terms)
+    outside = max((_distance_outside(coupling, point) for coupling, _ in terms), default=0.0)
+    return Sparse(point, None if zeros is None else zeros & (point == 0), complete, outside)
+
+
+def set_zeros(
+    geometry: Geometry, x: Tensor, zeros: Tensor, held: Tensor | None = None, near: bool = True
+) -> tuple[Tensor, bool]:
+    """A feasible point by ``x`` with as many of ``zeros`` as fit, and whether nearly all did.
+
+    With zeros ``held``, ``x`` itself is only close to the manifold. With ``near``, zeros that
+    would move a point of fixed norm far do not count as fitting.
+    """
+    sizes = x[zeros].abs()
+    if not sizes.any() and held is None:
+        return x, True
+    farthest = _FARTHEST * norms(x).item() if near and geometry.compact else math.inf
+    for share in _SHARES if sizes.any() else (1.0,):
+        largest = sizes.kthvalue(math.ceil(share * len(sizes))).values if len(sizes) else 0.0
+        point = geometry.restrict(x, ~(zeros & (x.abs() <= largest)))
+        if point is not None and norms(point - x).item() <= farthest:
+            return point, int(point[zeros].count_nonzero()) <= _NEGLIGIBLE_SHARE * len(sizes)
+    return x if held is None else geometry.project(x), False
+
+
+def _into_domains(
+    x: Tensor, zeros: Tensor | None, terms: Sequence[tuple[Coupling, DualWeights]]
+) -> Tensor:
+    """Bring a point of flat space into the sets that the penalties confine it to."""
+    for coupling, weights in terms:
+        if not _distance_outside(coupling, x):
+            continue
+        # A bare projection could fill zeros in again, as that on the simplex does.
+        wide = coupling.proximal_point(weights)
+        wide = coupling.penalty._into_domain(wide if zeros is None else wide.masked_fill(zeros, 0))
+        nearest = wide.to(x.dtype)
+        inward = torch.where(nearest.abs() > wide.abs(), nearest.nextafter(0 * nearest), nearest)
+        x = min(nearest, inward, key=lambda point: _distance_outside(coupling, point))
+    return x
+
+
+def _distance_outside(coupling: Coupling, x: Tensor) -> float:
+    inside = coupling.penalty._into_domain(x)
+    if inside is x:
+        return 0.0
+    # The prox is asked with a tiny t, not with zero.
+    distance = (widest(inside) - widest(x)).abs().max().item()
+    return distance if distance > 1e-25 else 0.0

@@ -1,0 +1,99 @@
+"""Every use of something that torch does not promise, each with a fallback."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+_copy_many = getattr(torch, "_foreach_copy_", None)
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """``target.copy_(source)`` for each pair, in one call if torch can."""
+    if _copy_many is not None:
+        _copy_many(targets, sources)
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+def version_of(tensor: Tensor) -> int:
+    """A number that changes when the tensor is written in place, or else always 0."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
+
+
+def lean_step(step: Callable[..., Any], observed: Callable[..., Any]) -> Callable[..., Any]:
+    """A step that enters torch's ``observed`` wrapper only while a hook or a profiler is active.
+
+    The wrapper's profiler label alone costs a tenth of a step on a small matrix. If the hooks
+    cannot be found, the wrapper is always entered.
+    """
+    module = sys.modules[Optimizer.__module__]
+
+    @functools.wraps(step)
+    def lean(self: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            is_observed = (
+                self._optimizer_step_pre_hooks
+                or self._optimizer_step_post_hooks
+                or module._global_optimizer_pre_hooks
+                or module._global_optimizer_post_hooks
+                or torch.autograd._profiler_enabled()
+            )
+        except AttributeError:
+            is_observed = True
+        return (observed if is_observed else step)(self, *args, **kwargs)
+
+    return lean
+
+
+def load_hooks(optimizer: Optimizer) -> tuple[list[Any], list[Any]]:
+    """The hooks registered to run before and after ``load_state_dict``, or else none."""
+    before = getattr(optimizer, "_optimizer_load_state_dict_pre_hooks", {})
+    after = getattr(optimizer, "_optimizer_load_state_dict_post_hooks", {})
+    return list(before.values()), list(after.values())
+
+
+def is_torch_orthogonal(parametrization: nn.Module) -> bool:
+    """Whether ``torch.nn.utils.parametrizations.orthogonal`` made it."""
+    return hasattr(parametrization, "orthogonal_map")
+
+
+def flattening_engine(parameter: Tensor) -> str | None:
+    """The name of an engine that has flattened or partitioned this parameter."""
+    if hasattr(parameter, "_fsdp_flattened") or hasattr(parameter, "_is_flat_param"):
+        return "FSDP1 (FullyShardedDataParallel)"
+    if hasattr(parameter, "ds_id") or hasattr(parameter, "_hp_mapping"):
+        return "DeepSpeed ZeRO"
+    return None
+
+
+# The callers below tell an optimizer nothing, so the call stack is the only evidence of them.
+# Each is known by its public module. Without a stack to look at, none is found.
+
+
+def called_by_grad_scaler() -> bool:
+    """Whether an enabled ``GradScaler.step`` is among the callers."""
+    frames = _frames_in("torch.amp.grad_scaler")
+    scalers = (frame.f_locals.get("self") for frame in frames)
+    return any(isinstance(s, torch.amp.GradScaler) and s.is_enabled() for s in scalers)
+
+
+def called_by_zero_redundancy() -> bool:
+    return any(_frames_in("torch.distributed.optim.zero_redundancy_optimizer"))
+
+
+def called_by_deepspeed_zero() -> bool:
+    return any(_frames_in("deepspeed.runtime.zero"))
+
+
+def _frames_in(module: str) -> Iterator[Any]:
+    frame = sys._getframe() if hasattr(sys, "_getframe") else None
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith(module):
+            yield frame
+        frame = frame.f_back

@@ -1,0 +1,198 @@
+"""Parameter groups: their options, and the checks that they must pass."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._geoopt import geoopt
+from .._method.pruning import most_zeros
+from ..geometry import Euclidean, GeooptGeometry, Geometry, geometry_of, name_of
+from ..penalties import Composed, Penalty, Sparsity, Term, terms_of
+from ..schedules import AutoSchedule, Schedule, Setting
+from . import compat
+from .precision import FULL, HALF
+from .sharding import whole
+
+# Far above float32 rounding, and far below what a wrong initialisation gives.
+_START_TOLERANCE = 1e-4
+# Weights with held zeros are only near their manifold, least of all just after a pruning.
+_HELD_TOLERANCE, _PRUNED_TOLERANCE = 1e-2, 0.2
+
+
+class Group:
+    """One entry of ``param_groups``, read afresh at each use because users may edit it."""
+
+    def __init__(self, options: dict[str, Any], index: int) -> None:
+        self.options = options
+        self.index = index
+        self.parameters: list[Tensor] = options["params"]
+        self.terms: list[Term] = []
+        self.sparsity: Sparsity | None = None
+        self.is_composed = False
+        for term in terms_of(options["penalty"]):
+            if not isinstance(term, Sparsity):
+                self.terms.append(term)
+                self.is_composed |= isinstance(term, Composed)
+            elif self.sparsity is None:
+                self.sparsity = term
+            else:
+                raise ValueError("A group can have only one Sparsity. Remove one, or split the group.")
+        self.schedule = options["schedule"]
+        if type(self.schedule) is not AutoSchedule:
+            self.schedule = _checked_schedule(self.schedule)
+        manifold = options["manifold"]
+        if not (manifold is None or isinstance(manifold, geoopt.Manifold)):
+            raise TypeError(
+                f"manifold must be a geoopt manifold such as geoopt.Stiefel(), not {manifold!r}."
+            )
+        self.manifolds: list[Any] = [getattr(p, "manifold", manifold) for p in self.parameters]
+
+    @property
+    def lr(self) -> float:
+        lr = self.options["lr"]
+        if type(lr) is float and 0 <= lr < math.inf:
+            return lr
+        # Stock schedulers overshoot zero at their end, by rounding or by a step.
+        peak = max(float(self.options.get(key, 0.0)) for key in ("initial_lr", "max_lr"))
+        return _checked_number("lr", lr, least=-0.5 * peak)
+
+    @property
+    def weight_decay(self) -> float:
+        decay = self.options.get("weight_decay", 0.0)
+        is_sound = type(decay) is float and 0 <= decay < math.inf
+        return decay if is_sound else _checked_number("weight_decay", decay or 0.0)
+
+    @property
+    def moves_as_one(self) -> bool:
+        """Whether a parameter without a gradient takes part in a step all the same."""
+        return self.is_composed or (self.sparsity is not None and self.sparsity.joint)
+
+    def arguments(self) -> list[Tensor]:
+        """The whole parameters, if a ``Composed`` term needs them."""
+        return [whole(p.detach()) for p in self.parameters] if self.is_composed else []
+
+    def setting(self) -> Setting:
+        return Setting(self.lr, self.weight_decay, self.terms, self.is_composed, self.arguments())
+
+    def geometry(self, position: int) -> Geometry:
+        return geometry_of(self.manifolds[position])
+
+    def name(self, position: int) -> str:
+        """What messages and reports call a parameter."""
+        if "param_names" in self.options:
+            return self.options["param_names"][position]
+        return f"parameter {position} of group {self.index}"
+
+    def label(self, position: int) -> str:
+        """The name with the shape."""
+        return f"{self.name(position)} (shape {tuple(self.parameters[position].shape)})"
+
+    def check_options(self) -> None:
+        """Raise unless the options suit the parameters' kinds and shapes."""
+        self.lr, self.weight_decay  # noqa: B018 (reading them checks them)
+        if self.options.get("maximize"):
+            raise ValueError("StoRADARM has no maximize option. Remove it, and negate the loss.")
+        for position, parameter in enumerate(self.parameters):
+            constrained = not isinstance(self.geometry(position), Euclidean)
+            if parameter.requires_grad or constrained:
+                check_tensor(parameter, self.label(position))
+            if constrained:
+                self._check_shape(position)
+            for term in self.terms:
+                if isinstance(term, Penalty):
+                    term._check(parameter.shape)
+        if self.sparsity is not None:
+            self._check_room(self.sparsity)
+
+    def _check_shape(self, position: int) -> None:
+        manifold, shape = self.manifolds[position], self.parameters[position].shape
+        fits, reason = manifold.check_point(torch.empty(shape, device="meta"), explain=True)
+        if not fits:
+            raise ValueError(
+                f"{self.label(position)} has the wrong shape for {name_of(manifold)}: {reason}. "
+                "For a Linear or Conv weight, use make_orthogonal(layer). Put other parameters "
+                "in a group without this manifold."
+            )
+
+    def _check_room(self, sparsity: Sparsity) -> None:
+        rooms = {}
+        for position, parameter in enumerate(self.parameters):
+            if not (geometry := self.geometry(position)).embedded:
+                raise ValueError(
+                    f"Sparsity works on ordinary, Sphere and Stiefel parameters, and "
+                    f"{self.label(position)} is on {geometry.name}. Give it a group of its own."
+                )
+            if parameter.requires_grad and (size := parameter.numel()):
+                rooms[self.label(position)] = most_zeros(sparsity, geometry, parameter.shape), size
+        if sparsity.joint and rooms:
+            most, size = map(sum, zip(*rooms.values(), strict=True))
+            rooms = {f"group {self.index}": (most, size)}
+        shares = {label: most / size for label, (most, size) in rooms.items()}
+        if shares and shares[label := min(shares, key=shares.__getitem__)] < sparsity.share - 1e-9:
+            raise ValueError(
+                f"{sparsity!r} leaves too few entries for {label} to stay on its manifold. The "
+                f"largest share that fits is {math.floor(1000 * shares[label] + 1e-6) / 1000}. Ask "
+                "for less, or remove other groups with dim=, or drop the constraint."
+            )
+
+    def check_point(self, position: int, holds_zeros: bool, may_hold_zeros: bool = False) -> None:
+        """Raise unless the parameter is on its manifold. This reads the device."""
+        parameter, geometry = self.parameters[position], self.geometry(position)
+        if isinstance(geometry, Euclidean) or parameter.is_meta or not parameter.numel():
+            return
+        tolerance = max(_START_TOLERANCE, 2 * torch.finfo(parameter.dtype).eps)
+        point = whole(parameter.detach())[None]
+        if (holds_zeros or may_hold_zeros) and (point == 0).any():
+            tolerance = max(tolerance, _PRUNED_TOLERANCE if holds_zeros else _HELD_TOLERANCE)
+        if isinstance(geometry, GeooptGeometry) and geometry.is_learned:
+            tolerance = math.inf  # each step projects it anew
+        distance = geometry.violation(point.float() if point.dtype in HALF else point)
+        if not distance <= tolerance:
+            raise ValueError(
+                f"{self.label(position)} is off its manifold ({name_of(self.manifolds[position])}) "
+                f"by a distance of {distance:.2e}. Project it first: "
+                "p.data.copy_(manifold.projx(p.data)). For a Linear or Conv weight, use "
+                "make_orthogonal(layer)."
+            )
+
+
+def check_tensor(parameter: Tensor, label: str) -> None:
+    """Raise unless the parameter is a dense, real tensor in its own shape."""
+    if engine := compat.flattening_engine(parameter):
+        raise flattened_error(label, engine)
+    if parameter.layout != torch.strided:
+        raise TypeError(f"{label} is sparse. Make it dense with to_dense().")
+    if parameter.dtype not in FULL + HALF:
+        raise TypeError(
+            f"{label} is {parameter.dtype}, but only real floating-point parameters are "
+            "supported. Use float32 or float64, with complex values as two real parts."
+        )
+
+
+def flattened_error(label: str, engine: str) -> TypeError:
+    return TypeError(
+        f"{label} has been flattened by {engine}. Constraints and penalties need each weight in "
+        "its own shape: use fully_shard (FSDP2), or use DistributedDataParallel."
+    )
+
+
+def _checked_number(name: str, value: Any, least: float = 0.0) -> float:
+    if not (isinstance(value, Real) or (isinstance(value, Tensor) and value.numel() == 1)):
+        raise TypeError(f"{name} must be a number, not {value!r}. Give a penalty as penalty=...")
+    if not least <= (number := float(value)) < math.inf:
+        raise ValueError(f"{name} must be finite and non-negative, not {number}.")
+    return max(number, 0.0)
+
+
+def _checked_schedule(schedule: object) -> Schedule:
+    if schedule is None:
+        return AutoSchedule()
+    if not isinstance(schedule, Schedule):
+        raise TypeError(
+            f"schedule must be AutoSchedule() or PaperSchedule(), not {schedule!r}. "
+            "A torch LR scheduler wraps the optimizer instead."
+        )
+    return schedule

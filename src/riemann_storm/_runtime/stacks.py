@@ -1,0 +1,219 @@
+"""From parameters and their entries in ``optimizer.state`` to a block, and back."""
+
+from collections.abc import Mapping, MutableMapping
+from operator import is_
+
+import torch
+from torch import Tensor
+
+from .._method.block import Block
+from .._method.dual import Dual
+from .._method.state import State
+from .._method.support import Support
+from .._tensors import is_column_major
+from ..geometry import Stiefel
+from ..penalties import Penalty
+from . import compat
+from . import entries as flat
+from .entries import Entries
+from .groups import Group
+from .migration import up_to_date
+from .precision import HALF, behind, working_dtype
+from .sharding import is_sharded, shard_like, whole
+
+Table = MutableMapping[Tensor, Entries]
+
+_UNLOADED = torch.empty(0, device="meta")
+
+
+def current_entries(group: Group, position: int, table: Table) -> Entries:
+    """A parameter's entries, made anew if it has none that fit. ``table`` is not changed."""
+    parameter = group.parameters[position]
+    entries = table.get(parameter, {})
+    if flat.steps_taken(entries) and flat.suits(entries, group.schedule):
+        return up_to_date(entries, group, position)
+    if flat.is_blank_for(entries, parameter, group.schedule):
+        return entries
+    return blank_entries(group, position) | flat.held_zeros(up_to_date(entries, group, position))
+
+
+def blank_entries(group: Group, position: int) -> Entries:
+    parameter, geometry = group.parameters[position], group.geometry(position)
+    x = torch.empty(1, *parameter.shape, dtype=working_dtype(parameter.dtype), device="meta")
+    if _suits_column_major(group, position) and not is_sharded(parameter):
+        x = x.mT.contiguous().mT if is_column_major(parameter) else x
+    x = torch.zeros_like(x, device=parameter.device)
+    state = flat.blank(group.schedule, geometry, x)
+    for index, term in enumerate(group.terms):
+        if isinstance(term, Penalty):
+            state.duals[index] = Dual(torch.zeros_like(x))
+    _adapt(state, group, position)
+    return _sharded_like(parameter, *flat.split(state))
+
+
+def _adapt(state: State, group: Group, position: int) -> None:
+    """Add or drop the parts that depend on options and dtypes, which may change at any time."""
+    like = state.momentum.estimate
+    if group.sparsity is not None and state.support is None:
+        state.support = Support.create(group.geometry(position), like)
+    elif group.sparsity is None and state.support is not None and not state.support.kept:
+        state.support = None
+    if group.parameters[position].dtype not in HALF:
+        state.master = None
+    elif state.master is None:
+        state.master = torch.zeros_like(like)  # the weights override it wherever it disagrees
+
+
+def _suits_column_major(group: Group, position: int) -> bool:
+    """Whether the geometry can view such a tensor as matrices without copying it."""
+    return group.parameters[position].ndim == 2 or group.geometry(position) == Stiefel()
+
+
+def _sharded_like(parameter: Tensor, entries: Entries) -> Entries:
+    if not is_sharded(parameter):
+        return entries
+    return {k: shard_like(parameter, v) if isinstance(v, Tensor) else v for k, v in entries.items()}
+
+
+class Stack:
+    """Parameters that move as one block.
+
+    The block's state lasts from step to step, and the entries in ``optimizer.state`` are views
+    of it. Its ``x`` and ``gradient`` exist only between ``load`` and ``unload``. For a lone
+    float32 or float64 parameter they are the parameter's own memory.
+    """
+
+    def __init__(
+        self, group: Group, positions: list[int], members: list[Entries], table: Table
+    ) -> None:
+        self.parameters = [group.parameters[position] for position in positions]
+        self._labels = list(map(group.label, positions))
+        first = self.parameters[0]
+        self._dtype = working_dtype(first.dtype)
+        self.is_sharded = is_sharded(first)
+
+        def convert(tensor: Tensor) -> Tensor:
+            return tensor.to(first.device, self._dtype if tensor.is_floating_point() else None)
+
+        state = flat.join(members, group.schedule, len(group.terms), convert)
+        estimate = state.momentum.estimate
+        if estimate.shape[1:] != first.shape:
+            raise ValueError(
+                f"{self._labels[0]} had shape {tuple(estimate.shape[1:])} in the last step. "
+                "After resizing a parameter, build a new optimizer."
+            )
+        # Rounding depends on the layout, so taking it from the state keeps a resumed run identical.
+        self._is_column_major = (
+            is_column_major(estimate)
+            and estimate.mT.is_contiguous()
+            and _suits_column_major(group, positions[0])
+        )
+        if not self._is_column_major:
+            state.momentum.estimate = estimate.contiguous()
+        _adapt(state, group, positions[0])
+        geometry = group.geometry(positions[0])
+        self.block = Block(geometry, first.shape, state, _UNLOADED, _UNLOADED, None, positions)
+        self._entries = [table.get(parameter) for parameter in self.parameters]
+        self._published: list[Tensor] = []
+        self._estimates: list[Tensor] = []
+        self._own_memory: Tensor | None = None
+
+    def is_current(self, table: Table) -> bool:
+        """Whether ``optimizer.state`` still shows this block's state."""
+        shown = [table.get(parameter) for parameter in self.parameters]
+        if not (self._published and all(map(is_, shown, self._entries))):
+            return False
+        return all(map(is_, map(flat.estimate, shown), self._estimates))
+
+    @property
+    def is_loaded(self) -> bool:
+        return self.block.x is not _UNLOADED
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether being loaded takes memory."""
+        return self.block.x is not self._own_memory or self.is_sharded
+
+    def load(self, previous_gradients: Mapping[Tensor, Tensor]) -> None:
+        """Give the block its point and its gradients."""
+        self.load_point()
+        block, first = self.block, self.parameters[0]
+        block.gradient = self._stacked(list(map(self._gradient, self.parameters, self._labels)))
+        if previous_gradients and first in previous_gradients:
+            block.previous_gradient = self._stacked([previous_gradients[p] for p in self.parameters])
+
+    def load_point(self) -> None:
+        block, first = self.block, self.parameters[0]
+        block.x = self._stacked(self.parameters)
+        is_own = len(self.parameters) == 1 and not self.is_sharded
+        self._own_memory = block.x if is_own and block.x.data_ptr() == first.data_ptr() else None
+        if block.state.master is not None:
+            block.x = behind(block.x.to(first.dtype), whole(block.state.master))
+            block.x = self._in_layout(block.x)
+
+    def gather_state(self) -> None:
+        """Make the state whole, if it is sharded."""
+        if self.is_sharded:
+            self.block.state = self.block.state.map(whole)
+
+    def detach(self) -> None:
+        """Go on with copies of the point and the state, which only ``store`` makes real."""
+        self.block.x, self.block.state = self.block.x.clone(), self.block.state.map(Tensor.clone)
+
+    @staticmethod
+    def _gradient(parameter: Tensor, label: str) -> Tensor:
+        if (gradient := parameter.grad) is None:
+            return torch.zeros_like(parameter)
+        if gradient.layout != torch.strided:
+            raise RuntimeError(
+                f"{label} has a sparse gradient, which StoRADARM does not support. "
+                "Build the layer with sparse=False."
+            )
+        return gradient
+
+    def _stacked(self, members: list[Tensor]) -> Tensor:
+        if len(members) > 1:
+            return self._in_layout(torch.stack(members))
+        member = members[0].detach()
+        return self._in_layout((whole(member) if self.is_sharded else member).unsqueeze(0))
+
+    def _in_layout(self, stack: Tensor) -> Tensor:
+        if stack.dtype is not self._dtype:
+            stack = stack.to(self._dtype)
+        if not self._is_column_major:
+            return stack.contiguous()
+        return stack if stack.mT.is_contiguous() else stack.mT.contiguous().mT
+
+    def store(self, table: Table) -> None:
+        """Write the block's point to the parameters, and show its state in ``table``."""
+        block = self.block
+        if block.state.master is not None:
+            block.state.master.copy_(block.x)
+        if self.is_sharded:
+            self.parameters[0].copy_(shard_like(self.parameters[0], block.x[0]))
+        elif block.x is not self._own_memory:
+            compat.copy_each(self.parameters, block.x.unbind())
+        self.publish(table)
+
+    def publish(self, table: Table) -> None:
+        state = self.block.state
+        common = flat.shared(state)
+        tensors = [value for value in common.values() if isinstance(value, Tensor)]
+        if len(tensors) == len(self._published) and all(map(is_, tensors, self._published)):
+            numbers = {k: v for k, v in common.items() if not isinstance(v, Tensor)}
+            for entries, pace in zip(self._entries, state.paces, strict=True):
+                assert entries is not None
+                entries.update(vars(pace), **numbers)
+            return
+        members = [_sharded_like(self.parameters[0], entries) for entries in flat.split(state)]
+        table.update(zip(self.parameters, members, strict=True))
+        self._entries, self._estimates = list(members), list(map(flat.estimate, members))
+        if self.is_sharded:  # let go of the whole tensors; the next step builds a new stack
+            self.block.state = state.map(lambda _: _UNLOADED)
+        else:
+            self._published = tensors
+
+    def unload(self) -> None:
+        self.block.x = self.block.gradient = _UNLOADED
+        self._own_memory = None
+        self.block.forget_step()

@@ -1,0 +1,173 @@
+"""The course of a step: judge all of it without changing anything, then write block by block.
+
+1. Survey: take each block's norms, and run whatever can fail, such as the user's functions.
+2. Read those numbers from the device, and give up if one is not finite.
+3. Plan: the schedules work out each parameter's numbers on the host.
+4. Write: each block moves in place, so the step needs spare memory for one block only.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._method import update
+from .._method.block import Block
+from .._method.gauges import Gauge
+from ..schedules import Setting
+from . import entries as flat
+from . import transfer
+from .groups import Group
+from .interrupts import Uninterrupted
+from .precision import full_precision
+from .pruner import prune
+from .sharding import whole
+from .stacking import Stacker
+from .stacks import Stack, Table
+
+# Copies of up to this many weights are kept from the survey, instead of being made twice.
+_MOST_KEPT = 2**22
+
+
+@dataclass(slots=True)
+class _Work:
+    group: Group
+    setting: Setting
+    stacks: list[Stack]
+    blocks: list[Block]
+
+
+def step(
+    groups: list[Group],
+    table: Table,
+    stacker: Stacker,
+    previous_gradients: Mapping[Tensor, Tensor],
+    remember: bool,
+    discarded: Sequence[Tensor] = (),
+) -> bool:
+    """Take a step, or warn and return False if it is not finite.
+
+    With ``remember`` the next step can use recursive momentum. ``discarded`` are gradients that
+    a closure has replaced, which is an error unless they are zero.
+    """
+    is_done = False
+    try:
+        with full_precision():
+            works, vectors = _survey(groups, table, stacker, previous_gradients)
+            if _judge(works, vectors, discarded):
+                _write(works, table, previous_gradients, remember)
+                is_done = True
+    finally:
+        if not is_done:  # the survey may have replaced tensors in the blocks' states
+            stacker.clear()
+    return is_done
+
+
+def _survey(
+    groups: list[Group], table: Table, stacker: Stacker, previous_gradients: Mapping[Tensor, Tensor]
+) -> tuple[list[_Work], list[list[Tensor]]]:
+    works, vectors, kept = [], [], 0
+    for group in groups:
+        setting, schedule = group.setting(), group.schedule
+        if setting.lr == 0 and schedule._pauses:
+            continue
+        stacks = stacker.stacks(group, table, previous_gradients)
+        blocks = [stack.block for stack in stacks]
+        works.append(_Work(group, setting, stacks, blocks))
+        looks_ahead = bool(blocks) and schedule._looks_ahead(blocks, setting)
+        if looks_ahead:
+            for stack in stacks:
+                stack.gather_state()
+                stack.load(previous_gradients)
+            schedule._prepare(blocks, setting)
+        for stack, block in zip(stacks, blocks, strict=True):
+            if not looks_ahead:
+                stack.load(previous_gradients)
+            if block.state.step == 0:
+                spans = block.geometry.ignores_basis(block.x, block.gradient)
+                block.state.gauges = block.state.gauges.replaced(Gauge.SPANS, spans)
+            vectors.append(transfer.requests(block))
+            if not looks_ahead and stack.is_copy:
+                kept += block.x.numel()
+                if kept > _MOST_KEPT or stack.is_sharded:
+                    stack.unload()
+    return works, vectors
+
+
+def _judge(works: list[_Work], vectors: list[list[Tensor]], discarded: Sequence[Tensor]) -> bool:
+    """Warn if a reading is not finite, and raise if a point has left its manifold."""
+    blocks = [block for work in works for block in work.blocks]
+    unsound, any_discarded = transfer.read(blocks, vectors, [whole(g).any() for g in discarded])
+    if any_discarded:
+        raise RuntimeError(
+            "step(closure) found gradients from outside the closure, as in gradient "
+            "accumulation, and cannot repeat them at the previous point. Pass "
+            "variance_reduction=False to keep them, or do every backward() in the closure."
+        )
+    for work in works:
+        for block in work.blocks:
+            if unsound is not None and unsound[0] is block:
+                warnings.warn(
+                    "StoRADARM skipped a step: the gradient, the penalty or the value of "
+                    f"{work.group.label(block.positions[unsound[1]])} is NaN or infinite.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                return False
+            if square := block.geometry.squared_norm(block.shape):  # a quick test for overwriting
+                for position, reading in zip(block.positions, block.readings, strict=True):
+                    if abs(reading.norm**2 - square) > 0.01 * square:
+                        work.group.check_point(position, block.state.support is not None)
+    return True
+
+
+def _write(
+    works: list[_Work], table: Table, previous_gradients: Mapping[Tensor, Tensor], remember: bool
+) -> None:
+    blocks = [block for work in works for block in work.blocks]
+    members = [p for w in works for p in w.group.schedule._plans(w.blocks, w.setting)]
+    plans = dict(zip(blocks, transfer.upload(blocks, members), strict=True))
+    reaches = dict(zip(blocks, map(_longest_move, blocks, members), strict=True))
+
+    def advance(stack: Stack, setting: Setting) -> None:
+        if not stack.is_loaded:
+            stack.gather_state()
+            stack.load(previous_gradients)
+        block = stack.block
+        if not block.geometry.embedded:
+            stack.detach()
+        update.advance(block, setting.terms, plans[block], reaches[block], remember)
+
+    # A foreign manifold's own code can raise, so its blocks go first, on copies.
+    for work in works:
+        for stack in work.stacks:
+            if not stack.block.geometry.embedded:
+                advance(stack, work.setting)
+    with Uninterrupted():
+        for work in works:
+            if work.group.sparsity is not None:
+                prune(work.group.sparsity, work.stacks)
+            for stack in work.stacks:
+                if stack.block.geometry.embedded:
+                    advance(stack, work.setting)
+                stack.store(table)
+                stack.unload()
+        _forget_resting(works, table)
+
+
+def _forget_resting(works: list[_Work], table: Table) -> None:
+    """A parameter that did not move has no other point to return to."""
+    moved = [parameter for work in works for stack in work.stacks for parameter in stack.parameters]
+    if len(moved) < len(table):
+        for parameter in table.keys() - set(moved):
+            if flat.previous_point(table[parameter]) is not None:
+                table[parameter] = flat.without_previous_point(table[parameter])
+
+
+def _longest_move(block: Block, plans: list[Any]) -> float:
+    if plans[0].reach < math.inf:
+        return max(plan.reach for plan in plans)
+    return max(plan.size * r.length for plan, r in zip(plans, block.readings, strict=True))

@@ -1,0 +1,82 @@
+"""A step's traffic with the device: one read before it writes, and at most one upload."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._method.block import Block
+from .._method.gauges import Gauge, Reading
+from .._method.update import Plan
+from .._tensors import norms
+
+_GAUGES = len(Gauge)
+
+
+def requests(block: Block) -> list[Tensor]:
+    """The vectors that ``read`` needs from a loaded block."""
+    return [norms(block.gradient), norms(block.x), block.state.gauges.gauges.view(-1), *block.hazards]
+
+
+def read(
+    blocks: Sequence[Block], vectors: Sequence[list[Tensor]], flags: Sequence[Tensor]
+) -> tuple[tuple[Block, int] | None, bool]:
+    """Give each block its readings, from its ``requests``.
+
+    Returns the first block and member with a value that is not finite, and whether any of
+    ``flags`` is set.
+    """
+    parts = [vector for own in vectors for vector in own] + [flag[None] for flag in flags]
+    if not parts:
+        return None, False
+    if len(blocks) > 1 or flags:  # the model may span devices
+        hub = next((part.device for part in parts if not part.is_cpu), parts[0].device)
+        parts = [part if part.device == hub else part.to(hub) for part in parts]
+    values, start, unsound = torch.cat(parts).tolist(), 0, None
+    for block, own in zip(blocks, vectors, strict=True):
+        count = len(block.positions)
+        gauges = start + 2 * count
+        hazards = gauges + _GAUGES * count
+        end = hazards + (len(own) - 3) * count
+        block.readings = [
+            Reading(values[at], values[at + count], *values[row : row + _GAUGES])
+            for at, row in zip(range(start, end), range(gauges, hazards, _GAUGES), strict=False)
+        ]
+        if unsound is None and not math.isfinite(sum(values[start:end])):
+            totals = [sum(r) + sum(values[hazards + m : end : count]) for m, r in enumerate(block.readings)]
+            unsound = block, next((m for m, t in enumerate(totals) if not math.isfinite(t)), 0)
+        start = end
+    return unsound, any(values[start:])
+
+
+def upload(blocks: Sequence[Block], plans: Sequence[list[Plan]]) -> list[Plan]:
+    """One plan for each block, from its members' plans.
+
+    A number on which the members agree stays a float, which kernels take as an argument. The
+    others travel together, once for each device.
+    """
+    merged: list[list[Any]] = []
+    cargo: dict[torch.device, list[tuple[Block, list[Any], int]]] = {}
+    for block, members in zip(blocks, plans, strict=True):
+        if len(members) == 1:
+            merged.append(members[0])  # type: ignore[arg-type]
+            continue
+        columns: list[Any] = list(zip(*members, strict=True))
+        merged.append(columns)
+        for index, column in enumerate(columns):
+            if column.count(column[0]) == len(column):
+                columns[index] = column[0]
+            else:
+                device = block.state.gauges.gauges.device
+                cargo.setdefault(device, []).append((block, columns, index))
+    for device, items in cargo.items():
+        dtypes = [block.state.gauges.gauges.dtype for block, _, _ in items]
+        values = [value for _, columns, index in items for value in columns[index]]
+        widest = torch.float64 if torch.float64 in dtypes else torch.float32
+        sent = torch.tensor(values, dtype=widest, device=device)
+        pieces = sent.split_with_sizes([len(block.positions) for block, _, _ in items])
+        for (block, columns, index), piece, dtype in zip(items, pieces, dtypes, strict=True):
+            columns[index] = piece.view(-1, *(1,) * len(block.shape)).to(dtype)
+    return [plan if isinstance(plan, Plan) else Plan(*plan) for plan in merged]

@@ -1,0 +1,63 @@
+"""Manifolds for which there are no tuned kernels."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._geoopt import geoopt
+from .._tensors import Scalars
+from .base import Geometry
+
+
+@dataclass(frozen=True)
+class GeooptGeometry(Geometry):
+    """Any geoopt manifold, through its own methods. Its stacks hold one parameter each."""
+
+    manifold: geoopt.Manifold
+    embedded = False
+    compact = False
+
+    @property
+    def name(self) -> str:
+        parts = (m for m in self.manifold.modules() if isinstance(m, geoopt.Manifold))
+        return "geoopt." + "/".join(type(part).__name__ for part in parts)
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the manifold itself is trained, so that it moves away under its points."""
+        return any(parameter.requires_grad for parameter in self.manifold.parameters())
+
+    def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient.copy_(self.manifold.egrad2rgrad(x[0], gradient[0]))
+
+    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
+        start = self.project(x) if self.is_learned else x
+        point = self.manifold.retr(start[0], (factor * vector)[0]).to(x.dtype)
+        torch.where(point.isfinite().all(), point, x, out=x)  # an exponential map can overflow
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.manifold.projx(x[0]).to(x.dtype)[None]
+
+    def length(self, x: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
+        # Without keepdim, the Poincare ball broadcasts n points to n x n products.
+        squares = self.manifold.inner(x[0], vector[0], keepdim=True)
+        return torch.sqrt(squares.sum().abs().to(x.dtype)[None], out=out)
+
+    def radius(self, shape: torch.Size, norm: float) -> float:
+        # Distances in a foreign metric are taken to be a few units for each point.
+        return 3 * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))
+
+    def violation(self, x: Tensor) -> float:
+        if not x.isfinite().all():
+            return math.nan
+        return ((self.project(x) - x).abs().max() / x.abs().max().clamp_min(1)).item()
+
+    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
+        point = x.masked_fill(~support, 0.0)
+        for candidate in (point, self.project(point)):
+            feasible = self.violation(candidate) <= 100 * torch.finfo(x.dtype).eps
+            if feasible and not candidate[~support].any():
+                return candidate
+        return None

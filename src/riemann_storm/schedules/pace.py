@@ -1,0 +1,79 @@
+"""The default schedule's numbers for one parameter, and how a step's readings change them."""
+
+import math
+from dataclasses import dataclass
+
+from .._method.gauges import Reading
+from .._method.state import Pace
+from . import constants as c
+
+
+@dataclass
+class AutoPace(Pace):
+    #: Whether the loss depends only on the span of the columns. The first step finds out.
+    searching: bool = False
+    #: The gradients that the running means hold.
+    samples: int = 0
+    #: The time on the clock by which the step shortens.
+    age: float = 0.0
+    #: ``R``, the scale of distance.
+    radius: float = 0.0
+    #: The usual norm of the gradient.
+    level: float = 0.0
+    #: Running means of the ``Reading`` entries of these names.
+    agreement: float = 0.0
+    noise: float = 0.0
+    mobility: float = 0.0
+    outward: float = 0.0
+
+    #: The preconditioned step's factor on the rate.
+    gain: float = c.FIRST_GAIN
+    #: The factor by which a lagging dual variable shortens the step, and the step's last length.
+    balance: float = 1.0
+    #: The plain step's sum of ``|D|^2``, and the strength that it was gathered under.
+    energy: float = 0.0
+    strength: float = 0.0
+
+    #: ``zeta`` in the last step, for a typical entry.
+    step_size: float = 0.0
+    #: ``beta`` for the next step, if ``A`` is the identity and there is one term.
+    dual_scale: float = 0.0
+    #: ``lr`` as the dual variable has followed it.
+    followed_lr: float = 0.0
+
+    def clip(self, gradient: float) -> float:
+        """Take in a gradient's norm, and return the factor that cuts a wild one."""
+        if 0 < self.samples < 3 and 0 < c.WILD**2 * gradient < self.level:
+            # It was the first batch that was wild.
+            self.samples, self.energy, self.mobility = 0, 0.0, 0.0
+        self.samples += 1
+        if self.samples == 1 or self.level == 0:
+            self.level = gradient
+            return 1.0
+        if gradient == 0:
+            return 1.0
+        allowed = min(gradient, c.WILD * self.level)
+        weight = max(c.LEVEL_WEIGHT, 1 / self.samples)
+        self.level *= math.sqrt(1 - weight + weight * (allowed / self.level) ** 2)
+        return allowed / gradient
+
+    def note(self, reading: Reading, interval: int) -> None:
+        """Take in an inspection."""
+        weight = max(c.SMOOTHING, min(interval / self.samples, 1.0))
+        self.agreement += weight * (reading.agreement - self.agreement)
+        self.outward += c.SMOOTHING * (reading.outward - self.outward)
+        self.noise += weight * (reading.noise - self.noise)
+        self.mobility = reading.mobility or self.mobility
+
+    def dual_weight(self) -> float:
+        """The share of the way to ``u`` that ``y`` moves in this step: ``1 / (T + 1)``."""
+        return min(c.DUAL_DAMPING * self.step_size / self.dual_scale, 0.5)
+
+    def follow(self, lr: float, unit_size: float, memory: float) -> None:
+        """Set the next ``beta``, given ``zeta / lr`` and ``T``."""
+        self.step_size = lr * unit_size
+        slowest = 1 - min(c.DUAL_FOLLOWING * self.dual_weight(), 1 - c.DUAL_FALL)
+        self.followed_lr = max(lr, slowest * self.followed_lr, c.LEAST_DUAL_RATE)
+        wanted = c.DUAL_DAMPING * (memory - 0.5) * unit_size * self.followed_lr
+        if wanted > 0:
+            self.dual_scale = max(wanted, c.DUAL_FALL * self.dual_scale, 1e-30)

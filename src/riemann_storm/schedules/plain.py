@@ -1,0 +1,68 @@
+"""The default step with ``P = I``: for a search among bases, and in a foreign metric."""
+
+import math
+
+from .._method.block import Block
+from .._method.gauges import Reading
+from .._method.update import Plan
+from ..geometry.qr import CHOLESKY_REACH
+from . import constants as c
+from .base import Setting, decaying_weight
+from .pace import AutoPace
+
+
+def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
+    """``zeta = lr R min(pace / sqrt(sum |D|^2), limit / |D|)``."""
+    step, interval = block.state.step + 1, c.PLAIN_INSPECTION_INTERVAL
+    clip = pace.clip(reading.gradient)
+    if step % interval == 1 and step > 1:
+        pace.note(reading, interval)
+    profile = c.SEARCH if pace.searching else c.FOREIGN
+    pace.radius = radius = block.geometry.radius(block.shape, reading.norm)
+    _advance_clock(pace, setting)
+
+    # This step's |D| is not known yet, so the last one's stands in for it.
+    share = 1.0 if setting.is_composed else c.ROUNDING
+    rounding = c.ROUNDING * pace.level
+    length = max(reading.length, rounding) if pace.samples > 1 else rounding
+    fading = (1 - 1 / step) ** 2 if pace.searching and step <= c.FORGETFUL_STEPS else 1.0
+    fading *= math.exp(-c.FORGETTING * max(pace.agreement - c.CALM, 0.0))
+    pace.energy = fading * pace.energy + length**2
+
+    limit = profile.limit if block.state.support is None else c.HELD_LIMIT
+    reach = min(limit * radius, CHOLESKY_REACH) if pace.searching else limit * radius
+    speed = profile.floor + profile.boost / (1 + (pace.age / profile.duration) ** 3)
+    size = min(radius * speed / math.sqrt(pace.energy), reach / (rounding or 1e-30)) if length else 1e30
+
+    beta, dual_weight = pace.dual_scale, pace.dual_weight()
+    if setting.terms:
+        # The gain of a Composed map can grow a thousandfold while D stays small. beta would grow
+        # with it and freeze the dual variable, so there the whole pull limits the step too.
+        slope = max(length, share * reading.pull) if pace.samples > 1 else pace.level
+        settled = max(pace.age - 2 * profile.duration, 0.0) * step / max(pace.age, step)
+        memory = max(min(c.NOISE_MEMORY * pace.noise, c.PLAIN_MEMORY_SHARE * settled), 1.0)
+        pace.follow(setting.lr, min(size, reach / slope) if slope else 0.0, memory)
+
+    # A long memory needs a point that moves little, so the floor on alpha falls with time.
+    weight = max(decaying_weight(step), min(0.25, max(50 / step, 0.03)))
+    return Plan(
+        size=setting.lr * size,
+        reach=setting.lr * reach,
+        pull_share=share,
+        clip=clip,
+        momentum_weight=weight if pace.samples > 1 else 1.0,
+        trust=c.TRUST,
+        transported=True,
+        beta=len(setting.terms) * beta,
+        dual_weight=dual_weight,
+        inspects=step % interval == 0,
+    )
+
+
+def _advance_clock(pace: AutoPace, setting: Setting) -> None:
+    if setting.terms:
+        old, new = pace.strength, sum(term._level() for term in setting.terms)
+        if new > c.NEW_PROBLEM_FACTOR * old or old > c.NEW_PROBLEM_FACTOR * new:
+            pace.strength, pace.age = new, min(pace.age, c.NEW_PROBLEM_AGE)
+    # With fewer than ten columns there are fewer minima, so a search ends sooner.
+    pace.age += max(1.0, 10 / round(pace.radius**2)) if pace.searching else 1.0
