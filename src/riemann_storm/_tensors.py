@@ -14,16 +14,21 @@ Scalars = Tensor | float
 PANEL_WIDTH = 128
 
 
+@functools.cache
+def _member_axes(ndim: int) -> tuple[int, ...]:
+    return tuple(range(1, ndim))
+
+
 def norms(stack: Tensor, out: Tensor | None = None) -> Tensor:
     """The Frobenius norm of each member."""
-    if stack.ndim == 1:
+    if (ndim := stack.ndim) == 1:
         return torch.abs(stack, out=out)
-    return torch.linalg.vector_norm(stack, 2, tuple(range(1, stack.ndim)), out=out)
+    return torch.linalg.vector_norm(stack, 2, _member_axes(ndim), out=out)
 
 
 def sums(stack: Tensor) -> Tensor:
     """The sum of each member's entries."""
-    return stack.sum(tuple(range(1, stack.ndim))) if stack.ndim > 1 else stack
+    return stack.sum(_member_axes(stack.ndim)) if stack.ndim > 1 else stack
 
 
 def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
@@ -34,14 +39,14 @@ def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
 
 def add_scaled(stack: Tensor, other: Tensor, factor: Scalars, out: Tensor | None = None) -> Tensor:
     """``stack + factor * other``."""
-    if isinstance(factor, Tensor):
-        return torch.addcmul(stack, other, factor, out=out)
-    return torch.add(stack, other, alpha=factor, out=out)
+    if isinstance(factor, (float, int)):
+        return torch.add(stack, other, alpha=factor, out=out)
+    return torch.addcmul(stack, other, factor, out=out)
 
 
 def is_constant(factor: Scalars, value: float) -> bool:
     """Whether every member is known to have this value, so that an operation can be left out."""
-    return not isinstance(factor, Tensor) and factor == value
+    return type(factor) is float and factor == value
 
 
 def is_column_major(tensor: Tensor) -> bool:

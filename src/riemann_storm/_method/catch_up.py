@@ -5,18 +5,24 @@ the dual variable needs short moves and many of them. The smooth gradient hardly
 such moves, so they can be taken without a new one.
 """
 
-from .._tensors import Scalars
+import torch
+
+from .._tensors import norms
+from ..geometry.qr import CHOLESKY_REACH
 from . import update
 from .block import Block
 from .coupling import Coupling, MappedCoupling
 from .dual import DualWeights
+
+# The longest move of a round, as a share of the norm, in case the map's gain is underrated.
+_REACH = 0.002
 
 
 def catch_up(
     blocks: list[Block],
     couplings: list[Coupling],
     weights: list[DualWeights],
-    sizes: list[Scalars],
+    sizes: list[float],
     rounds: int,
 ) -> None:
     """Repeat the update with ``P = I`` and a fixed estimate, on copies of ``x`` and ``y``."""
@@ -31,7 +37,9 @@ def catch_up(
             assert block.pull is not None
             direction = block.geometry.tangent_(block.x, block.state.momentum.estimate + block.pull)
             block.x, block.pull = block.x.clone(), None  # autograd has seen the old point
-            block.geometry.retract_(block.x, direction, -size, 1.0)
+            reach = _REACH * norms(block.x)
+            factor = torch.div(reach, norms(direction)).nan_to_num_(0.0).clamp_(max=size).neg_()
+            block.geometry.retract_(block.x, direction, factor, CHOLESKY_REACH)
         for coupling in couplings:
             if isinstance(coupling, MappedCoupling):
                 coupling.follow()

@@ -12,6 +12,8 @@ from .dual import Dual, DualWeights, ascended
 
 _FIRST_POWER_ROUNDS = 10
 _POWER_INTERVAL = 10
+# The probe can turn away from one block of a joint map, whose gain is then underrated.
+_GAIN_FALL = 0.8
 # The relative length of the finite difference that steers the power iteration.
 _NUDGE = 1e-2
 
@@ -61,9 +63,13 @@ class Coupling:
         """``p = prox_{w h}(A(x) + beta y)``."""
         return self.penalty._points(ascended(self.dual, self.image, weights), weights.total)
 
-    def zeros(self, weights: DualWeights) -> Tensor | None:
-        """The entries of ``A(x)`` that this term sets to zero, if it can set any."""
-        return self.penalty._zeros(ascended(self.dual, self.image, weights), weights.total)
+    def zeros(self, weights: DualWeights, importance: Tensor | None = None) -> Tensor | None:
+        """The entries of ``A(x)`` that this term sets to zero, if it can set any.
+
+        Each entry counts as larger by its ``importance``.
+        """
+        image = self.image if importance is None else self.image * importance
+        return self.penalty._zeros(ascended(self.dual, image, weights), weights.total)
 
     def pull_back(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
@@ -150,7 +156,8 @@ class MappedCoupling(Coupling):
             probe = self._power_round(probe, step_sizes)
         self.memory.probe, gains = probe, []
         for block, memory, pull in zip(self.blocks, memories, self.pull_back(probe), strict=True):
-            memory.gain = (pull * block.geometry.tangent(block.x, pull)).sum().clamp_min(0)[None]
+            gain = (pull * block.geometry.tangent(block.x, pull)).sum().clamp_min(0)[None]
+            memory.gain = gain if memory.gain is None else torch.maximum(gain, _GAIN_FALL * memory.gain)
             gains.append(memory.gain)
         return gains
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norms, spread, sums
+from .._tensors import Scalars, norms, spread, sums
 
 # Statistics of a larger member are taken from a sample of its rows.
 _LARGEST_INSPECTED = 2**20
@@ -38,11 +38,11 @@ class Reading(NamedTuple):
     #: The cosine between ``S F`` and the step before's ``S D``: near 1 while steps are too
     #: short, near 0 under noise, and negative while they overshoot.
     agreement: float
-    #: ``|F|^2 / |pull|^2``.
+    #: ``|g - d|^2 / |pull|^2``, along the manifold.
     noise: float
     #: The typical entry of ``S`` where the penalty pulls.
     mobility: float
-    #: How steadily ``-S F`` pushes the largest weights outwards, from -1 to 1.
+    #: How steadily ``-F`` pushes the weights away from the origin, from about -1 to 1.
     outward: float
 
 
@@ -71,23 +71,32 @@ class Gauges:
         return other
 
     def inspect(
-        self, x: Tensor, fresh: Tensor, estimate: Tensor, pull: Tensor | None, root: Tensor | None
+        self,
+        x: Tensor,
+        fresh: Tensor,
+        last: Tensor,
+        pull: Tensor | None,
+        root: Tensor | None = None,
+        floor: Scalars = 0.0,
     ) -> None:
-        """``fresh`` is ``F``, ``estimate`` the last ``d``, and ``root`` a sample of ``1 / S``."""
-        x, fresh, last = sample(x), sample(fresh), sample(estimate)
+        """``fresh`` is ``F``, ``last`` is ``d + pull``, and ``1 / S`` is ``root + floor``.
+
+        Only ``root`` is a sample already, and it is overwritten.
+        """
+        x, fresh, last = sample(x), sample(fresh), sample(last)
         noise = mobility = outward = x.new_zeros(len(x))
         if pull is not None:
-            pull = sample(pull)
-            last, noise = last + pull, (norms(fresh) / norms(pull)).square_()
+            strength = norms(pull := sample(pull))
+            noise = (norms(fresh - last) / strength).square_()
+            if root is not None:
+                # Where nothing pulls yet, the gradient stands in.
+                weights = torch.addcmul(pull, fresh, spread(strength == 0, x)).square_()
+                mobility = sums(weights / root) / sums(weights)
+                # A few entries in large units must not speak for all.
+                noise = torch.minimum(noise, (x.numel() / len(x)) / (mobility * strength).square_())
         if root is not None:
+            outward = sums(x * fresh).div_(sums(x.abs().mul_(root.add_(floor)))).neg_()
             fresh, last = fresh / root, last / root
-            outward = sums(x.abs().mul_(x).mul_(fresh)).div_(norms(x).square_()).neg_()
-        if root is not None and pull is not None:
-            # Where nothing pulls yet, the entries that move stand in.
-            weights = pull.abs()
-            weights.div_(spread(sums(weights), x)).nan_to_num_(0.0)
-            weights.add_(fresh.abs(), alpha=0.01 * len(x) / x.numel())
-            mobility = sums(weights / root) / sums(weights)
         agreement = sums(fresh * last) / (norms(fresh) * norms(last))
         findings = torch.stack([agreement, noise, mobility, outward], 1)
         self.gauges[:, Gauge.AGREEMENT :] = findings.nan_to_num_(0, 0, 0)

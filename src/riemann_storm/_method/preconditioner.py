@@ -14,27 +14,24 @@ from .._tensors import Scalars, identity, norms, panels
 from ..geometry import Geometry
 from .gauges import sample
 
-#: ``L`` is ``(C + RIDGE)^(-1/2)`` for a Gram matrix ``C`` whose mean eigenvalue is 1.
-RIDGE = 0.1
 #: The squares of smaller gradients vanish in float32.
 LEAST_ROOT = 1e-18
 _ROOT_ROUNDS = 4
-WIDTH = 128
 
 
 @dataclass(slots=True)
 class Preconditioner:
     #: The running mean of each entry's squared gradient.
     squares: Tensor
-    #: ``L`` is block diagonal over panels of a layer's inputs. Here the blocks lie side by side.
+    #: ``L`` is block diagonal over panels of columns. Here the blocks lie side by side.
     levels: Tensor | None = None
 
     @classmethod
     def create(cls, geometry: Geometry, x: Tensor) -> "Preconditioner":
-        layer = geometry.as_layer(x)
+        layer = _levelled(geometry, x)
         if layer is None or min(layer.shape[1:]) < 2:
             return cls(torch.zeros_like(x))
-        parts = panels(layer.shape[2], WIDTH)
+        parts = panels(layer.shape[2])
         levels = x.new_zeros(len(x), parts[0].stop, layer.shape[2])
         for part in parts:
             levels[..., part].diagonal(0, 1, 2).fill_(1)
@@ -46,23 +43,35 @@ class Preconditioner:
         else:
             self.squares.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
 
+    def adapt(self, gradient: Tensor, last: Tensor, rate: Scalars) -> None:
+        """Free the entries whose gradient keeps its sign, and slow those where it flips.
+
+        Left to the running mean alone, an entry's mobility would grow as its gradient dies down,
+        until it became unstable. This stops it short of that. It overwrites ``last``.
+        """
+        self.squares.mul_(last.sign_().mul_(gradient).sign_().mul_(-rate).exp_())
+
     def sampled_root(self) -> Tensor:
         """``1 / S`` without its floor, on the entries that an inspection looks at."""
         return sample(self.squares).sqrt().add_(LEAST_ROOT)
 
-    def apply_(self, geometry: Geometry, direction: Tensor, floor: Scalars, renew: float) -> None:
+    def apply_(
+        self, geometry: Geometry, direction: Tensor, floor: Scalars, renew: float, plainness: Scalars
+    ) -> None:
         """Multiply by ``P``, with ``1 / S = sqrt(squares) + floor``.
 
-        First, ``L`` moves by the share ``renew`` towards the one that levels this direction.
+        First, ``L`` moves by the share ``renew`` towards the one that levels this direction:
+        ``((1 - p) C + p I)^(-1/2)``, for its Gram matrix ``C`` with mean eigenvalue 1, and
+        ``p = plainness``.
         """
         root = self.squares.sqrt().add_(floor)
         if self.levels is None:
             direction.div_(root)
             return
         half = root.rsqrt_()
-        layer = geometry.as_layer(direction.mul_(half))
+        layer = _levelled(geometry, direction.mul_(half))
         assert layer is not None
-        parts = panels(layer.shape[2], WIDTH)
+        parts = panels(layer.shape[2])
         if renew:
             # Squaring the direction itself could leave the range of float32.
             unit = (math.sqrt(layer.shape[2]) / norms(layer)).nan_to_num_(0, 0, 0).view(-1, 1, 1)
@@ -72,19 +81,32 @@ class Preconditioner:
             else:
                 panel, block = layer[..., part], self.levels[:, : part.stop - part.start, part]
             if renew:
-                block.lerp_(_inverse_root(panel * unit), renew)
+                block.lerp_(_inverse_root(panel * unit, plainness), renew)
             panel.copy_(torch.bmm(panel, block))
         direction.mul_(half)
 
 
-def _inverse_root(matrices: Tensor) -> Tensor:
-    """About ``(M'M + RIDGE)^(-1/2)``, by Newton-Schulz rounds: products alone, which cannot fail.
+def _levelled(geometry: Geometry, stack: Tensor) -> Tensor | None:
+    """A view of each member as a matrix, whose columns ``L`` mixes.
+
+    They are a layer's inputs, whose correlations matter most, unless there are too few outputs
+    to tell those from the direction itself.
+    """
+    if (layer := geometry.as_layer(stack)) is None:
+        return None
+    _, outputs, inputs = layer.shape
+    return layer.mT if inputs and panels(inputs)[0].stop > 2 * outputs else layer
+
+
+def _inverse_root(matrices: Tensor, plainness: Scalars) -> Tensor:
+    """About ``((1 - p) M'M + p I)^(-1/2)``, by Newton-Schulz rounds: products alone, which cannot fail.
 
     Each round multiplies by the cubic that best closes the gap between the least singular
     value and 1, where the least is taken to be that of a typical layer.
     """
     unit = identity(matrices.shape[2], matrices.dtype, matrices.device)
-    gram = torch.baddbmm(unit, matrices.mT, matrices, beta=RIDGE)
+    share = plainness.view(-1, 1, 1) if isinstance(plainness, Tensor) else plainness
+    gram = torch.bmm(matrices.mT, matrices).lerp_(unit, share)
     largest = norms(gram).view(-1, 1, 1)
     gram, root, least = gram.div_(largest), unit / largest.sqrt(), 0.06
     for round_ in range(_ROOT_ROUNDS):

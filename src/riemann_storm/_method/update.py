@@ -26,11 +26,16 @@ from .support import MOST_EFFORT
 class Plan(NamedTuple):
     """The numbers of one step, for one member or for a whole block."""
 
-    #: ``zeta``, unless the move would then be longer than ``reach``.
+    #: A bound on the length of every member's move.
+    longest: float = 0.0
+    #: ``zeta``, for a plan without a ``reach``.
     size: Scalars = 0.0
+    #: The longest move, and the length of direction from which on it is taken. So a plan with a
+    #: reach has ``zeta = reach / max(full_slope, |P D|)``.
     reach: Scalars = math.inf
-    #: For that limit the direction counts as at least this multiple of the pull.
-    pull_share: Scalars = 0.0
+    full_slope: Scalars = 1.0
+    #: Whether the direction then counts as at least as long as the pull.
+    pull_limits: bool = False
     #: The factor on the gradient, which is below 1 for a wild batch.
     clip: Scalars = 1.0
     #: ``alpha``.
@@ -47,15 +52,18 @@ class Plan(NamedTuple):
     #: For the preconditioner: the weight of the new squares, the floor under their root, and
     #: the share by which the levelling is renewed.
     squares_weight: Scalars = 1.0
+    adaptation: Scalars = 0.0
     floor: Scalars = 0.0
     renew: float = 0.0
+    #: From near 0, for full levelling, to 1 for none.
+    plainness: Scalars = 1.0
     #: The factor of weight decay.
     shrink: Scalars = 1.0
     #: Whether to take the measurements of ``Gauges.inspect``.
     inspects: bool = False
 
 
-def advance(block: Block, terms: list[Term], plan: Plan, longest: float, remember: bool) -> None:
+def advance(block: Block, terms: list[Term], plan: Plan, remember: bool) -> None:
     """The whole step, less the parts that the block's schedule has already taken.
 
     With ``remember``, the point is kept for the next step's recursive momentum.
@@ -70,7 +78,7 @@ def advance(block: Block, terms: list[Term], plan: Plan, longest: float, remembe
         block.state.momentum.remember(block.x)
     else:
         block.state.momentum.previous = None
-    move(block, plan, longest)
+    move(block, plan)
     block.state.step += 1
 
 
@@ -102,14 +110,12 @@ def aim(block: Block, plan: Plan) -> None:
         block.gradient = block.gradient * plan.clip
         if block.previous_gradient is not None:
             block.previous_gradient = block.previous_gradient * plan.clip
-    if block.pull is not None and not is_constant(plan.pull_share, 0.0):
-        norms(block.pull, out=state.gauges[Gauge.PULL])
     if state.preconditioner is None:
         direction = _plain_direction(block, plan)
     else:
         direction = _leading_direction(block, plan)
         block.pull = None  # its memory is needed
-        state.preconditioner.apply_(block.geometry, direction, plan.floor, plan.renew)
+        state.preconditioner.apply_(block.geometry, direction, plan.floor, plan.renew, plan.plainness)
         if state.support is None:  # otherwise restoring the zeros projects too
             block.geometry.tangent_(block.x, direction)
         else:
@@ -124,7 +130,7 @@ def _plain_direction(block: Block, plan: Plan) -> Tensor:
     if plan.inspects or (transported and block.previous_gradient is not None):
         fresh = tangent_with_pull(block, block.x, gradient)
         if plan.inspects:
-            block.state.gauges.inspect(block.x, fresh, momentum.estimate, pull, None)
+            block.state.gauges.inspect(block.x, fresh, _with_pull(block, momentum.estimate), pull)
     if block.previous_gradient is not None and transported:
         gradient = _recur(block, plan, fresh)
     elif block.previous_gradient is not None:
@@ -147,7 +153,11 @@ def _leading_direction(block: Block, plan: Plan) -> Tensor:
     fresh = tangent_with_pull(block, block.x, block.gradient, learn=True)
     preconditioner.observe(fresh, plan.squares_weight)
     if plan.inspects:
-        state.gauges.inspect(block.x, fresh, momentum.estimate, pull, preconditioner.sampled_root())
+        last = _with_pull(block, momentum.estimate)
+        state.gauges.inspect(block.x, fresh, last, pull, preconditioner.sampled_root(), plan.floor)
+        if not is_constant(plan.adaptation, 0.0):
+            preconditioner.adapt(fresh, last, plan.adaptation)
+        del last
     gradient = _recur(block, plan, fresh)
     momentum.blend(gradient, plan.momentum_weight)
     direction = torch.lerp(momentum.estimate, gradient, plan.momentum_weight, out=gradient)
@@ -156,8 +166,11 @@ def _leading_direction(block: Block, plan: Plan) -> Tensor:
 
 def tangent_with_pull(block: Block, x: Tensor, gradient: Tensor, learn: bool = False) -> Tensor:
     """``tangent(x, gradient + pull)``, as a new tensor."""
-    total = gradient.clone() if block.pull is None else gradient + block.pull
-    return _tangent_(block, x, total, learn)
+    return _tangent_(block, x, _with_pull(block, gradient), learn)
+
+
+def _with_pull(block: Block, gradient: Tensor) -> Tensor:
+    return gradient.clone() if block.pull is None else gradient + block.pull
 
 
 def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:
@@ -177,23 +190,23 @@ def _recur(block: Block, plan: Plan, fresh: Tensor) -> Tensor:
     return gradient
 
 
-def move(block: Block, plan: Plan, longest: float) -> None:
-    """Move ``x`` against the block's direction. No member's reach exceeds ``longest``."""
+def move(block: Block, plan: Plan) -> None:
+    """Move ``x`` against the block's direction."""
     geometry, x, direction, state = block.geometry, block.x, block.direction, block.state
     assert direction is not None
     factor: Scalars = -plan.size
     if not is_constant(plan.reach, math.inf):
         slope = geometry.length(x, direction, out=state.gauges[Gauge.LENGTH])
-        if block.pull is not None and not is_constant(plan.pull_share, 0.0):
-            least = spread(state.gauges[Gauge.PULL], x) * plan.pull_share
-            slope = torch.maximum(spread(slope, x), least)
-        factor = (spread(slope, x) / -plan.reach).reciprocal_().nan_to_num_(0.0).clamp_min_(factor)
+        if plan.pull_limits and block.pull is not None:
+            slope = torch.maximum(slope, norms(block.pull, out=state.gauges[Gauge.PULL]))
+        slope = slope if len(x) == 1 else spread(slope, x)
+        factor = slope.clamp_min(plan.full_slope).reciprocal_().mul_(-plan.reach)
     block.pull = None
     if not is_constant(plan.shrink, 1.0):
         x.mul_(plan.shrink)
     if (support := state.support) is None:
-        if longest > 0:  # even a move of zero would change the last bits
-            geometry.retract_(x, direction, factor, longest)
+        if plan.longest > 0:  # even a move of zero would change the last bits
+            geometry.retract_(x, direction, factor, plan.longest)
         return
     support.adapt(max(reading.violation for reading in block.readings))
     effort = MOST_EFFORT if block.pruned else support.effort

@@ -7,18 +7,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norms, widest
+from .._tensors import norms, spread, widest
 from ..geometry import Geometry
 from .block import Block
 from .coupling import Coupling
 from .dual import DualWeights
+from .gauges import Gauge
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
 _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25)
 # Columns that overlap in a few tiny entries can cost some zeros even at a good solution.
 _NEGLIGIBLE_SHARE = 0.02
 # A point of fixed norm that moves by more than this share of it is another solution.
-_FARTHEST = 0.4
+_FARTHEST = 0.5
+# Within this factor, gradients of different sizes are ordinary for one layer.
+_ORDINARY_RANGE = 30.0
 
 
 class Sparse(NamedTuple):
@@ -35,7 +38,9 @@ class Sparse(NamedTuple):
 
 def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Sparse:
     """Set the zeros that a lone block holds, and those that its plain ``terms`` propose."""
-    masks = [mask for coupling, weights in terms if (mask := coupling.zeros(weights)) is not None]
+    importance = _importance(block) if terms else None
+    proposals = (coupling.zeros(weights, importance) for coupling, weights in terms)
+    masks = [mask for mask in proposals if mask is not None]
     if block.state.support is not None:
         masks.append(block.state.support.zeros)
     point, complete, zeros = block.x, True, None
@@ -47,6 +52,17 @@ def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) ->
         point = _into_domains(point, zeros, terms)
     outside = max((_distance_outside(coupling, point) for coupling, _ in terms), default=0.0)
     return Sparse(point, None if zeros is None else zeros & (point == 0), complete, outside)
+
+
+def _importance(block: Block) -> Tensor | None:
+    """A factor for the entries whose gradient is far larger than is typical.
+
+    The weight of a feature in large units is tiny and yet matters, while ``beta`` suits the rest.
+    """
+    if (preconditioner := block.state.preconditioner) is None:
+        return None
+    typical = spread(block.state.gauges[Gauge.MOBILITY], block.x)
+    return preconditioner.squares.sqrt().mul_(typical / _ORDINARY_RANGE).clamp_min_(1)
 
 
 def set_zeros(

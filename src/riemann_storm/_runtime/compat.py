@@ -1,6 +1,7 @@
 """Every use of something that torch does not promise, each with a fallback."""
 
 import functools
+import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,6 +11,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 _copy_many = getattr(torch, "_foreach_copy_", None)
+
+
+# The signal module wraps these in conversions to enums, which cost a tenth of a small step.
+_signals = sys.modules.get("_signal", signal)
+get_handler, set_handler = _signals.getsignal, _signals.signal
 
 
 def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:

@@ -108,8 +108,8 @@ class Group:
             self._check_room(self.sparsity)
 
     def _check_shape(self, position: int) -> None:
-        manifold, shape = self.manifolds[position], self.parameters[position].shape
-        fits, reason = manifold.check_point(torch.empty(shape, device="meta"), explain=True)
+        manifold = self.manifolds[position]
+        fits, reason = manifold.check_point(self.parameters[position], explain=True)
         if not fits:
             raise ValueError(
                 f"{self.label(position)} has the wrong shape for {name_of(manifold)}: {reason}. "

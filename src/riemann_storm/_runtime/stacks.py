@@ -116,7 +116,9 @@ class Stack:
         self._entries = [table.get(parameter) for parameter in self.parameters]
         self._published: list[Tensor] = []
         self._estimates: list[Tensor] = []
+        #: A lone parameter as a stack, if that needs no copy, and where its memory lay then.
         self._own_memory: Tensor | None = None
+        self._place: object = None
 
     def is_current(self, table: Table) -> bool:
         """Whether ``optimizer.state`` still shows this block's state."""
@@ -142,11 +144,21 @@ class Stack:
         if previous_gradients and first in previous_gradients:
             block.previous_gradient = self._stacked([previous_gradients[p] for p in self.parameters])
 
+    def ensure_loaded(self, previous_gradients: Mapping[Tensor, Tensor]) -> None:
+        if self.block.x is _UNLOADED:
+            self.gather_state()
+            self.load(previous_gradients)
+
     def load_point(self) -> None:
         block, first = self.block, self.parameters[0]
-        block.x = self._stacked(self.parameters)
-        is_own = len(self.parameters) == 1 and not self.is_sharded
-        self._own_memory = block.x if is_own and block.x.data_ptr() == first.data_ptr() else None
+        if self._own_memory is not None and self._place == (first.data_ptr(), first.stride()):
+            block.x = self._own_memory
+            return
+        # Detached, because torch cannot swap a parameter of which a view exists.
+        block.x, self._own_memory = self._stacked([p.detach() for p in self.parameters]), None
+        is_lone = len(self.parameters) == 1 and not self.is_sharded
+        if is_lone and block.x.data_ptr() == first.data_ptr():
+            self._own_memory, self._place = block.x, (first.data_ptr(), first.stride())
         if block.state.master is not None:
             block.x = behind(block.x.to(first.dtype), whole(block.state.master))
             block.x = self._in_layout(block.x)
@@ -174,15 +186,17 @@ class Stack:
     def _stacked(self, members: list[Tensor]) -> Tensor:
         if len(members) > 1:
             return self._in_layout(torch.stack(members))
-        member = members[0].detach()
-        return self._in_layout((whole(member) if self.is_sharded else member).unsqueeze(0))
+        member = whole(members[0]) if self.is_sharded else members[0]
+        return self._in_layout(member.unsqueeze(0))
 
     def _in_layout(self, stack: Tensor) -> Tensor:
         if stack.dtype is not self._dtype:
             stack = stack.to(self._dtype)
         if not self._is_column_major:
             return stack.contiguous()
-        return stack if stack.mT.is_contiguous() else stack.mT.contiguous().mT
+        if stack.stride() == self.block.state.momentum.estimate.stride():
+            return stack
+        return stack.mT.contiguous().mT
 
     def store(self, table: Table) -> None:
         """Write the block's point to the parameters, and show its state in ``table``."""
@@ -215,5 +229,4 @@ class Stack:
 
     def unload(self) -> None:
         self.block.x = self.block.gradient = _UNLOADED
-        self._own_memory = None
         self.block.forget_step()

@@ -6,11 +6,9 @@
 4. Write: each block moves in place, so the step needs spare memory for one block only.
 """
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -130,29 +128,22 @@ def _write(
     blocks = [block for work in works for block in work.blocks]
     members = [p for w in works for p in w.group.schedule._plans(w.blocks, w.setting)]
     plans = dict(zip(blocks, transfer.upload(blocks, members), strict=True))
-    reaches = dict(zip(blocks, map(_longest_move, blocks, members), strict=True))
-
-    def advance(stack: Stack, setting: Setting) -> None:
-        if not stack.is_loaded:
-            stack.gather_state()
-            stack.load(previous_gradients)
-        block = stack.block
-        if not block.geometry.embedded:
-            stack.detach()
-        update.advance(block, setting.terms, plans[block], reaches[block], remember)
 
     # A foreign manifold's own code can raise, so its blocks go first, on copies.
     for work in works:
         for stack in work.stacks:
             if not stack.block.geometry.embedded:
-                advance(stack, work.setting)
+                stack.ensure_loaded(previous_gradients)
+                stack.detach()
+                update.advance(stack.block, work.setting.terms, plans[stack.block], remember)
     with Uninterrupted():
         for work in works:
             if work.group.sparsity is not None:
                 prune(work.group.sparsity, work.stacks)
             for stack in work.stacks:
-                if stack.block.geometry.embedded:
-                    advance(stack, work.setting)
+                if (block := stack.block).geometry.embedded:
+                    stack.ensure_loaded(previous_gradients)
+                    update.advance(block, work.setting.terms, plans[block], remember)
                 stack.store(table)
                 stack.unload()
         _forget_resting(works, table)
@@ -165,9 +156,3 @@ def _forget_resting(works: list[_Work], table: Table) -> None:
         for parameter in table.keys() - set(moved):
             if flat.previous_point(table[parameter]) is not None:
                 table[parameter] = flat.without_previous_point(table[parameter])
-
-
-def _longest_move(block: Block, plans: list[Any]) -> float:
-    if plans[0].reach < math.inf:
-        return max(plan.reach for plan in plans)
-    return max(plan.size * r.length for plan, r in zip(plans, block.readings, strict=True))

@@ -57,13 +57,16 @@ def upload(blocks: Sequence[Block], plans: Sequence[list[Plan]]) -> list[Plan]:
     A number on which the members agree stays a float, which kernels take as an argument. The
     others travel together, once for each device.
     """
-    merged: list[list[Any]] = []
+    if len(blocks) == sum(map(len, plans)):
+        return [plan for (plan,) in plans]
+    merged: list[Any] = []
     cargo: dict[torch.device, list[tuple[Block, list[Any], int]]] = {}
     for block, members in zip(blocks, plans, strict=True):
         if len(members) == 1:
-            merged.append(members[0])  # type: ignore[arg-type]
+            merged.append(members[0])
             continue
         columns: list[Any] = list(zip(*members, strict=True))
+        columns[0] = (max(plan.longest for plan in members),)
         merged.append(columns)
         for index, column in enumerate(columns):
             if column.count(column[0]) == len(column):

@@ -150,12 +150,12 @@ class _Run:
         for _ in range(STEPS_PER_ROUND):
             block.gradient = self._low_rank(self.x * minus_support).sub_(self._remainder)[None]
             weight = _MOMENTUM_WEIGHT if block.state.step else 1.0
-            plan = update.Plan(size, momentum_weight=weight, transported=True)
+            plan = update.Plan(momentum_weight=weight, transported=True)
             update.apply_penalties([coupling], [weights])
             update.ascend(block, 0.5)
             update.aim(block, plan)
             longest = size * torch.linalg.vector_norm(cast(Tensor, block.direction)).item()
-            update.move(block, plan, longest)
+            update.move(block, update.Plan(longest, size))
             block.state.step += 1
         self.slope = block.state.momentum.estimate[0]
 

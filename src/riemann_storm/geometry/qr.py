@@ -6,11 +6,13 @@ The kernels keep a batch's layout, because transposing costs as much as a produc
 import torch
 from torch import Tensor
 
-from .._tensors import identity, is_column_major, panels, widest
+from .._tensors import PANEL_WIDTH, identity, is_column_major, panels, widest
 
 #: For a tangent move Z'Z = I + move'move. Cholesky QR loses a factor cond(Z'Z) of accuracy, so
 #: Householder QR, which is slower, takes over for moves longer than this.
 CHOLESKY_REACH = 8.5
+#: No move this short can make a matrix singular, whether it is tangent or not.
+SAFE_REACH = 0.6
 # A tangent move makes every pivot 1 or more. A much smaller one shows a move that was not tangent.
 _LEAST_PIVOT = 0.25
 # Factorising thousands of tiny matrices one by one is slower than arithmetic along the batch.
@@ -26,9 +28,20 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
     if longest > CHOLESKY_REACH:
         x.copy_(householder_qr(z))
         return
-    tiny = len(z) >= _MANY and z.shape[1] * z.shape[2] <= _TINY_ENTRIES
-    q, pivots = _gram_schmidt(z) if tiny else _cholesky_qr_by_panels(z)
-    torch.where(pivots.amin(1, keepdim=True).unsqueeze(1) > _LEAST_PIVOT, q, x, out=x)
+    if len(z) >= _MANY and z.shape[1] * z.shape[2] <= _TINY_ENTRIES:
+        q, pivots = _gram_schmidt(z)
+    elif z.shape[2] > PANEL_WIDTH:
+        q, pivots = _cholesky_qr_by_panels(z)
+    elif longest <= SAFE_REACH:
+        _divide(z, _cholesky_factor(z), out=x)
+        return
+    else:
+        q, pivots = cholesky_qr(z)
+    if longest <= SAFE_REACH:
+        x.copy_(q)
+    else:  # with weights of 0 and 1 this is exact, and far faster than torch.where
+        is_sound = pivots.amin(1, keepdim=True).unsqueeze(1) > _LEAST_PIVOT
+        x.lerp_(q.nan_to_num_(0, 0, 0), is_sound.to(x.dtype))
 
 
 def subtract_product_(z: Tensor, left: Tensor, right: Tensor, factor: float = 1.0) -> None:
@@ -41,21 +54,31 @@ def subtract_product_(z: Tensor, left: Tensor, right: Tensor, factor: float = 1.
 
 def cholesky_qr(z: Tensor) -> tuple[Tensor, Tensor]:
     """The Q factor of a well-conditioned ``z``, and the diagonal of R."""
-    transposed = z.mT
-    lower, _ = torch.linalg.cholesky_ex(torch.bmm(transposed, z))
-    # Inverting the small factor and multiplying is twice as fast as a solve with d rows.
-    unit = identity(z.shape[-1], z.dtype, z.device)
-    inverse = torch.linalg.solve_triangular(lower, unit, upper=False)
-    q = torch.bmm(inverse, transposed).mT if is_column_major(z) else torch.bmm(z, inverse.mT)
-    return q, lower.diagonal(0, 1, 2)
+    factor = _cholesky_factor(z)
+    return _divide(z, factor, out=torch.empty_like(z)), factor.diagonal(0, 1, 2)
+
+
+def _cholesky_factor(z: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(torch.bmm(z.mT, z), upper=True)[0]
+
+
+def _divide(z: Tensor, factor: Tensor, out: Tensor) -> Tensor:
+    """``z R^-1``. With many rows, inverting R and multiplying is twice as fast as a solve."""
+    _, rows, columns = z.shape
+    if rows < 4 * columns:
+        return torch.linalg.solve_triangular(factor, z, upper=True, left=False, out=out)
+    unit = identity(columns, z.dtype, z.device)
+    inverse = torch.linalg.solve_triangular(factor, unit, upper=True)
+    if is_column_major(out):
+        torch.bmm(inverse.mT, z.mT, out=out.mT)
+        return out
+    return torch.bmm(z, inverse, out=out)
 
 
 def _cholesky_qr_by_panels(z: Tensor) -> tuple[Tensor, Tensor]:
     """Block Gram-Schmidt in place, which halves the work and needs no r x r matrix."""
-    if len(parts := panels(z.shape[-1])) == 1:
-        return cholesky_qr(z)
     pivots = []
-    for part in parts:
+    for part in panels(z.shape[2]):
         done, panel = z[..., : part.start], z[..., part]
         if part.start:
             subtract_product_(panel, done, done.mT @ panel)

@@ -62,8 +62,7 @@ class AutoSchedule(Schedule):
         couplings = couple(setting.terms, blocks, setting.parameters)
         weights = self._dual_weights(blocks, couplings)
         if (rounds := _rounds(blocks)) > 1:
-            sizes = [min(b.state.paces[0].step_size, _stable_size(b)) for b in blocks]
-            catch_up(blocks, couplings, weights, list(sizes), rounds - 1)
+            catch_up(blocks, couplings, weights, list(map(_short_size, blocks)), rounds - 1)
         update.apply_penalties(couplings, weights)
         for block in blocks:
             block.hazards += [] if block.pull is None else [norms(block.pull)]
@@ -73,6 +72,11 @@ class AutoSchedule(Schedule):
                 owner.hazards.append(norms(coupling.image))  # the multiplier would hide infinity
                 lag = norms((owner.multipliers[coupling.index] - coupling.dual) * weight.total**0.5)
                 owner.state.gauges = owner.state.gauges.replaced(Gauge.LAG, lag)
+                strength = norms(owner.multipliers[coupling.index])
+                for block in coupling.blocks:
+                    if block.state.preconditioner is not None:
+                        bound = block.state.duals[coupling.index].gain.sqrt() * strength
+                        block.state.gauges = block.state.gauges.replaced(Gauge.PULL, bound)
 
     def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         # The terms of a sum push on the same entries, so they share the dual step.
@@ -109,8 +113,10 @@ def _dual_scales(block: Block) -> Scalars:
     return scales[0] if len(scales) == 1 else spread(scales, block.x)
 
 
-def _stable_size(block: Block) -> float:
-    return block.state.paces[0].dual_scale / (0.5 * c.DUAL_DAMPING)
+def _short_size(block: Block) -> float:
+    """A lone block's ``zeta``, as far as its ``beta`` allows."""
+    (pace,) = block.state.paces
+    return min(pace.step_size, pace.dual_scale / (0.5 * c.DUAL_DAMPING))
 
 
 def _rounds(blocks: list[Block]) -> int:
@@ -129,11 +135,12 @@ def _balance(blocks: list[Block]) -> None:
     dual = primal = 0.0
     for block in blocks:
         (pace,), (reading,) = block.state.paces, block.readings
-        if block.state.preconditioner is None or pace.mobility == 0:
+        if block.state.preconditioner is None or pace.step_size == 0:
             return
         dual += pace.dual_weight() * reading.lag**2
-        primal += pace.step_size * (reading.length / pace.mobility) ** 2
-    factor = math.exp(-c.BALANCE_RATE if dual > c.LAGGING * primal else c.BALANCE_RATE)
+        primal += (pace.last_lr * pace.last_move(reading)) ** 2 / _short_size(block)
+    # The two trade energy back and forth ever more slowly, so the steering slows down too.
+    rate = min(c.BALANCE_RATE / blocks[0].state.step, 1 - c.DUAL_FALL)
+    factor = math.exp(-rate if dual > c.LAGGING * primal else c.UP * rate)
     for block in blocks:
-        pace = block.state.paces[0]
-        pace.balance = min(max(factor * pace.balance, 1e-12), 1.0)
+        block.state.paces[0].rebalance(factor)

@@ -8,19 +8,19 @@ from typing import NamedTuple
 #: strongly penalised networks would like twice as much.
 RATE = 0.09
 #: The rate falls as the root of ``1 + age / HALF_LIFE``, which averages noise out with no scheduler.
-HALF_LIFE = 400.0
+HALF_LIFE = 250.0
 #: A penalty keeps noise from piling up in its weights, so they can move faster by this factor.
-PENALISED_RATE = 1.2
-VECTOR_RATE = 1.0
+PENALISED_RATE = 1.4
+VECTOR_RATE = 0.7
 #: The least radius, for weights that start at zero: about a usual layer's, and a usual bias's.
 LEAST_MATRIX_RADIUS, LEAST_VECTOR_RADIUS = 0.02, 0.1
 #: A levelled move is at most this share of the rate, as a root mean square. Adam's moves are about
 #: as long under noise. The boost lets a move of low rank reach that length.
-LEVELLED_LENGTH, LEVELLED_BOOST = 0.25, 2.0
+LEVELLED_LENGTH, LEVELLED_BOOST = 0.25, 6.0
 #: ``alpha``, and the weight of a new batch in the second moments.
-MOMENTUM_WEIGHT, SQUARES_WEIGHT = 0.1, 0.02
+MOMENTUM_WEIGHT, SQUARES_WEIGHT = 0.15, 0.01
 #: The levelling is renewed by this share at this interval, which costs less than its use.
-RENEWAL, RENEWAL_INTERVAL = 0.5, 10
+RENEWAL, RENEWAL_INTERVAL = 0.7, 10
 
 # The gain: a factor of at most 1 on the rate, steered by the agreement of successive gradients
 
@@ -31,7 +31,7 @@ SMOOTHING = 0.2
 FIRST_GAIN = 0.02
 #: The gain's logarithm rises by DRIFT + RISE * agreement in a step, and falls by FALL times any
 #: agreement below OVERSHOOT. Networks train best a little above that value.
-DRIFT, RISE, FALL, OVERSHOOT = 0.01, 0.4, 0.3, -0.35
+DRIFT, RISE, FALL, OVERSHOOT = 0.02, 0.4, 0.4, -0.55
 #: Agreement above this level is no noise: the weights are travelling.
 TRAVEL = 0.4
 #: The radius follows the weights only while the gradient pushes them outwards, beyond this level.
@@ -81,14 +81,27 @@ TRUST = 0.03
 DUAL_DAMPING = 1.6
 #: The memory ``T`` is NOISE_MEMORY times the squared ratio of noise to pull, but at most a share
 #: of the steps so far. With more, entries count as zero while they still carry signal.
-NOISE_MEMORY, MEMORY_SHARE, PLAIN_MEMORY_SHARE = 10.0, 0.012, 0.1
+NOISE_MEMORY, MEMORY_SHARE, PLAIN_MEMORY_SHARE = 10.0, 1.0, 0.1
 #: ``beta`` falls by at most this factor in a step, or entries on their way to zero would saturate.
 DUAL_FALL = 0.9
 #: For the same reason it follows a falling ``lr`` only as fast as this share of ``1 / T``,
-DUAL_FOLLOWING = 0.6
+DUAL_FOLLOWING = 0.1
 #: and not below this ``lr``, where the rounding of float32 would show in ``x / beta``.
 LEAST_DUAL_RATE = 3e-4
 #: A ``Composed`` term's dual variable lags if it moves this many times as much as the weights.
 LAGGING = 3.0
 #: The step is then shortened at this rate, and made up for by at most this many rounds.
-BALANCE_RATE, MOST_ROUNDS = 0.02, 12
+BALANCE_RATE, MOST_ROUNDS = 3.0, 12
+PLAINNESS = 0.1
+ADAPTATION = 0.25
+REWIND=.02
+LEAST_SCALE=1e-10
+STRIDE_FALL,STRIDE_SLACK,LEAST_STRIDE=.95,3.,1e-16
+MOST_MEMORY=.06
+LEAST_LAYER_RANK=10
+LATE=.07
+PULL_SHARE = 2.0
+FLOORC, SCHED, CHANCE = 1e-10, 1, 1.5
+UP=0.5
+POW=2
+RDIV=6

@@ -28,7 +28,7 @@ class AutoPace(Pace):
 
     #: The preconditioned step's factor on the rate.
     gain: float = c.FIRST_GAIN
-    #: The factor by which a lagging dual variable shortens the step, and the step's last length.
+    #: The factor by which a lagging dual variable has shortened the step.
     balance: float = 1.0
     #: The plain step's sum of ``|D|^2``, and the strength that it was gathered under.
     energy: float = 0.0
@@ -40,6 +40,10 @@ class AutoPace(Pace):
     dual_scale: float = 0.0
     #: ``lr`` as the dual variable has followed it.
     followed_lr: float = 0.0
+    last_lr: float = 0.0
+    reach: float = 0.0
+    full_slope: float = 1.0
+    stride: float = 0.0
 
     def clip(self, gradient: float) -> float:
         """Take in a gradient's norm, and return the factor that cuts a wild one."""
@@ -65,6 +69,10 @@ class AutoPace(Pace):
         self.noise += weight * (reading.noise - self.noise)
         self.mobility = reading.mobility or self.mobility
 
+    def last_move(self, reading: Reading) -> float:
+        """The length of the last preconditioned move, for ``lr = 1``."""
+        return self.reach * min(reading.length / self.full_slope, 1.0)
+
     def dual_weight(self) -> float:
         """The share of the way to ``u`` that ``y`` moves in this step: ``1 / (T + 1)``."""
         return min(c.DUAL_DAMPING * self.step_size / self.dual_scale, 0.5)
@@ -75,5 +83,13 @@ class AutoPace(Pace):
         slowest = 1 - min(c.DUAL_FOLLOWING * self.dual_weight(), 1 - c.DUAL_FALL)
         self.followed_lr = max(lr, slowest * self.followed_lr, c.LEAST_DUAL_RATE)
         wanted = c.DUAL_DAMPING * (memory - 0.5) * unit_size * self.followed_lr
+        if self.balance < 1:
+            wanted = min(wanted, self.dual_scale)
         if wanted > 0:
             self.dual_scale = max(wanted, c.DUAL_FALL * self.dual_scale, 1e-30)
+
+    def rebalance(self, factor: float) -> None:
+        """Change ``beta``, and with it the longest stable step, by at most ``factor``."""
+        balance = min(max(factor * self.balance, 1e-12), 1.0)
+        self.dual_scale *= balance / self.balance
+        self.balance = balance

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from functools import partial
 from numbers import Integral, Real
 
 import torch
@@ -11,7 +12,7 @@ from .._method import update
 from .._method.block import Block
 from .._method.coupling import Coupling, couple
 from .._method.dual import DualWeights, Rounds
-from .._method.gauges import Gauge
+from .._method.gauges import Gauge, Reading
 from .._method.state import Pace, State
 from .._method.update import Plan
 from .._tensors import norms, spread
@@ -121,14 +122,14 @@ class PaperSchedule(Schedule):
     def _plans(self, blocks: list[Block], setting: Setting) -> list[list[Plan]]:
         energy = sum(reading.length**2 for block in blocks for reading in block.readings)
 
-        def plan(block: Block, pace: PaperPace) -> Plan:
+        def plan(block: Block, pace: PaperPace, reading: Reading) -> Plan:
             pace.energy += energy
             xi = max(self.xi0 / math.sqrt(self._round(block)), self.xi_min)
             size = setting.lr * xi * (block.state.step + 1) ** (-2 / 9)
             size /= (self.delta0 + pace.energy) ** (1 / 3)
-            return Plan(size, shrink=setting.shrink(block.geometry, size))
+            return Plan(size * reading.length, size, shrink=setting.shrink(block.geometry, size))
 
-        return [[plan(block, pace) for pace in block.state.paces] for block in blocks]
+        return [list(map(partial(plan, b), b.state.paces, b.readings)) for b in blocks]
 
 
 def _rounds(block: Block) -> Rounds:

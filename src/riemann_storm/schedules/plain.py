@@ -5,10 +5,13 @@ import math
 from .._method.block import Block
 from .._method.gauges import Reading
 from .._method.update import Plan
-from ..geometry.qr import CHOLESKY_REACH
+from ..geometry.qr import CHOLESKY_REACH, SAFE_REACH
 from . import constants as c
 from .base import Setting, decaying_weight
 from .pace import AutoPace
+
+# Below any gradient whose square float32 can hold.
+_TINY = 1e-25
 
 
 def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
@@ -22,33 +25,36 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
     _advance_clock(pace, setting)
 
     # This step's |D| is not known yet, so the last one's stands in for it.
-    share = 1.0 if setting.is_composed else c.ROUNDING
-    rounding = c.ROUNDING * pace.level
+    rounding = max(c.ROUNDING * pace.level, _TINY)
     length = max(reading.length, rounding) if pace.samples > 1 else rounding
     fading = (1 - 1 / step) ** 2 if pace.searching and step <= c.FORGETFUL_STEPS else 1.0
-    fading *= math.exp(-c.FORGETTING * max(pace.agreement - c.CALM, 0.0))
+    if pace.agreement > c.CALM:
+        fading *= math.exp(-c.FORGETTING * (pace.agreement - c.CALM))
     pace.energy = fading * pace.energy + length**2
 
-    limit = profile.limit if block.state.support is None else c.HELD_LIMIT
-    reach = min(limit * radius, CHOLESKY_REACH) if pace.searching else limit * radius
+    reach = radius * (profile.limit if block.state.support is None else c.HELD_LIMIT)
     speed = profile.floor + profile.boost / (1 + (pace.age / profile.duration) ** 3)
-    size = min(radius * speed / math.sqrt(pace.energy), reach / (rounding or 1e-30)) if length else 1e30
+    size = min(radius * speed / math.sqrt(pace.energy), reach / rounding)
+    if pace.searching:  # the shorter the longest move, the cheaper the retraction
+        reach = min(reach, CHOLESKY_REACH, max(c.WILD * size * length, SAFE_REACH))
 
-    beta, dual_weight = pace.dual_scale, pace.dual_weight()
+    beta, dual_weight = pace.dual_scale, 0.0
     if setting.terms:
         # The gain of a Composed map can grow a thousandfold while D stays small. beta would grow
         # with it and freeze the dual variable, so there the whole pull limits the step too.
-        slope = max(length, share * reading.pull) if pace.samples > 1 else pace.level
+        slope = max(length, reading.pull) if pace.samples > 1 else pace.level
         settled = max(pace.age - 2 * profile.duration, 0.0) * step / max(pace.age, step)
         memory = max(min(c.NOISE_MEMORY * pace.noise, c.PLAIN_MEMORY_SHARE * settled), 1.0)
+        dual_weight = pace.dual_weight()
         pace.follow(setting.lr, min(size, reach / slope) if slope else 0.0, memory)
 
     # A long memory needs a point that moves little, so the floor on alpha falls with time.
     weight = max(decaying_weight(step), min(0.25, max(50 / step, 0.03)))
     return Plan(
-        size=setting.lr * size,
+        longest=setting.lr * reach,
         reach=setting.lr * reach,
-        pull_share=share,
+        full_slope=max(reach / size, _TINY),
+        pull_limits=setting.is_composed,
         clip=clip,
         momentum_weight=weight if pace.samples > 1 else 1.0,
         trust=c.TRUST,
