@@ -3,18 +3,18 @@ BIN := .venv/bin
 
 .PHONY: demo test lint
 
-demo: .venv/installed
+demo: .venv/demo-installed
 	$(BIN)/python examples/sparse_pca.py
 
-test: .venv/installed
+test: .venv/dev-installed
 	$(BIN)/python -m pytest
 
-lint: .venv/installed
+lint: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
 
-.venv/installed: pyproject.toml
+.venv/%-installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --editable ".[dev]"
+	$(BIN)/python -m pip install --editable ".[$*]"
 	touch $@

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import problems
 import torch
-from common import print_table, start, state_size
+from common import Results, add_output_option, print_table, start, state_size
 from matplotlib.figure import Figure
 from problems import Problem
 from torch import Tensor
-from traces import Results, Trace, mean_curve, record
+from traces import Trace, mean_curve, record
 
 from riemann_storm import StoRADARM
 from riemann_storm.geometry.qr import cholesky_qr, householder_qr
@@ -191,10 +191,10 @@ def main(argv: list[str] | None = None) -> None:
     problems.add_data_option(parser)
     parser.add_argument("--seconds", type=float, default=1.0, help="for each run")
     parser.add_argument("--starts", type=int, default=6)
-    parser.add_argument("--output", type=Path, default="results", help="a run resumes from here")
+    add_output_option(parser)
     options = parser.parse_args(argv)
     start()
-    results = Results(options.output / "against_sgd.jsonl")
+    results = Results(options.output / "against_sgd.jsonl", Trace)
     cases = [case for case in problems.SIX_CASES if problems.is_available(case.data, options.data)]
     tables = {case: compete(case, results, options) for case in cases}
     report(tables)

@@ -26,8 +26,9 @@ Constrain = Callable[..., nn.Module]
 
 
 class Task(NamedTuple):
-    #: Builds the model, given ``make_orthogonal`` or a function that leaves layers alone.
-    build: Callable[[Constrain], nn.Module]
+    #: Builds the model from ``make_orthogonal``, or a function that leaves layers alone, and a width.
+    build: Callable[[Constrain, int], nn.Module]
+    width: int
     #: The loss on a random batch of the given size.
     loss: Callable[[nn.Module, int, torch.Generator], Tensor]
     penalised: Callable[[nn.Module], list[nn.Parameter]]
@@ -37,7 +38,10 @@ class Task(NamedTuple):
 
     def model(self, seed: int, orthogonal: bool = True) -> nn.Module:
         torch.manual_seed(seed)
-        return self.build(make_orthogonal if orthogonal else lambda layer, *_: layer)
+        return self.build(make_orthogonal if orthogonal else lambda layer, *_: layer, self.width)
+
+    def twice_as_wide(self) -> "Task":
+        return self._replace(width=2 * self.width)
 
 
 @functools.cache
@@ -89,7 +93,7 @@ def next_word(model: nn.Module, size: int, random: torch.Generator) -> Tensor:
     return functional.cross_entropy(model(batch[:, :-1]), batch[:, -1].clamp(max=COMMON_WORDS - 1))
 
 
-def mlp(constrain: Constrain, width: int = 96) -> nn.Module:
+def mlp(constrain: Constrain, width: int) -> nn.Module:
     first, second = constrain(nn.Linear(196, width)), constrain(nn.Linear(width, width // 2))
     return nn.Sequential(
         nn.Flatten(), first, nn.ReLU(), second, nn.ReLU(), nn.Linear(width // 2, 10)
@@ -108,7 +112,7 @@ class Residual(nn.Sequential):
         return (x + super().forward(x)).relu()
 
 
-def conv(constrain: Constrain, width: int = 16) -> nn.Module:
+def conv(constrain: Constrain, width: int) -> nn.Module:
     layers: list[nn.Module] = []
     for inputs, outputs in ((1, width), (width, 2 * width)):
         layers += [nn.Conv2d(inputs, outputs, 3, 2, 1), nn.ReLU(), Residual(outputs, constrain)]
@@ -120,7 +124,7 @@ def transformer(constrain: Constrain, width: int) -> nn.Module:
 
 
 class Recurrent(nn.Module):
-    def __init__(self, constrain: Constrain, width: int = 64) -> None:
+    def __init__(self, constrain: Constrain, width: int) -> None:
         super().__init__()
         self.embedding = nn.Embedding(language.ALPHABET, 24)
         self.cell = constrain(nn.GRU(24, width, batch_first=True), "weight_hh_l0")
@@ -130,13 +134,13 @@ class Recurrent(nn.Module):
         return self.head(self.cell(self.embedding(tokens))[0])
 
 
-def autoencoder(constrain: Constrain, width: int = 96) -> nn.Module:
+def autoencoder(constrain: Constrain, width: int) -> nn.Module:
     encoder = [constrain(nn.Linear(196, width)), nn.GELU(), nn.Linear(width, 16)]
     decoder = [constrain(nn.Linear(16, width)), nn.GELU(), nn.Linear(width, 196)]
     return nn.Sequential(nn.Flatten(), *encoder, *decoder)
 
 
-def embeddings(constrain: Constrain, width: int = 32) -> nn.Module:
+def embeddings(constrain: Constrain, width: int) -> nn.Module:
     hidden = constrain(nn.Linear(WORD_CONTEXT * width, 2 * width))
     head = nn.Linear(2 * width, COMMON_WORDS)
     return nn.Sequential(nn.Embedding(WORDS, width), nn.Flatten(), hidden, nn.GELU(), head)
@@ -149,16 +153,15 @@ def matrices(model: nn.Module) -> list[nn.Parameter]:
 
 
 def _transformer_task(width: int, steps: int) -> Task:
-    build = functools.partial(transformer, width=width)
-    return Task(build, next_character, language.Transformer.mlp_weights, 2e-5, steps, 16)
+    return Task(transformer, width, next_character, language.Transformer.mlp_weights, 2e-5, steps, 16)
 
 
 TASKS = {
-    "mlp": Task(mlp, classification, matrices, 1e-3, 2000, 48),
-    "conv": Task(conv, classification, matrices, 5e-4, 800, 48),
+    "mlp": Task(mlp, 96, classification, matrices, 1e-3, 2000, 48),
+    "conv": Task(conv, 16, classification, matrices, 5e-4, 800, 48),
     "transformer-48": _transformer_task(48, 800),
     "transformer-96": _transformer_task(96, 2500),
-    "recurrent": Task(Recurrent, next_character, matrices, 5e-5, 800, 16),
-    "autoencoder": Task(autoencoder, reconstruction, matrices, 2e-5, 2000, 48),
-    "embeddings": Task(embeddings, next_word, matrices, 5e-5, 2000, 128),
+    "recurrent": Task(Recurrent, 64, next_character, matrices, 5e-5, 800, 16),
+    "autoencoder": Task(autoencoder, 96, reconstruction, matrices, 2e-5, 2000, 48),
+    "embeddings": Task(embeddings, 32, next_word, matrices, 5e-5, 2000, 128),
 }

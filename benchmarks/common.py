@@ -1,12 +1,19 @@
-"""What all the benchmarks share: one thread, fair timing, and tables."""
+"""What all the benchmarks share: one thread, fair timing, tuning, records and tables."""
 
+import argparse
+import json
 import platform
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Generic, TypeVar
 
 import torch
+
+Row = TypeVar("Row", bound=tuple)
+GridPoint = tuple[int, ...]
 
 
 def start() -> None:
@@ -49,3 +56,58 @@ def state_size(optimizer: torch.optim.Optimizer) -> float:
     parameters = [p for group in optimizer.param_groups for p in group["params"]]
     entries = [entry for state in optimizer.state.values() for entry in state.values()]
     return sum(t.nbytes for t in entries if torch.is_tensor(t)) / sum(p.nbytes for p in parameters)
+
+
+def megabytes(field: str) -> float:
+    """This process's resident memory: "VmRSS" now, or "VmHWM" at its peak. Linux only."""
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def reset_peak_memory() -> None:
+    Path("/proc/self/clear_refs").write_text("5")
+
+
+def best_on_grid(score: Callable[[GridPoint], float], start: GridPoint) -> GridPoint:
+    """Walk an unbounded grid, one axis at a time, to a point whose neighbours all score higher."""
+    scores: dict[GridPoint, float] = {}
+
+    def known(point: GridPoint) -> float:
+        if point not in scores:
+            value = score(point)
+            scores[point] = value if value == value else float("inf")  # NaN is the worst
+        return scores[point]
+
+    best, last = start, None
+    while best != last:
+        last = best
+        for axis in range(len(start)):
+            for change in (1, -1):
+                while known(near := (*best[:axis], best[axis] + change, *best[axis + 1 :])) < known(best):
+                    best = near
+    return best
+
+
+def add_output_option(parser: argparse.ArgumentParser) -> None:
+    text = "the folder for the raw rows, from which a run also resumes"
+    parser.add_argument("--output", type=Path, default="results", help=text)
+
+
+class Results(Generic[Row]):
+    """Rows by name, kept in a file with one JSON line each, so that a run can resume."""
+
+    def __init__(self, path: Path, kind: type[Row]) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._path, self._rows = path, {}
+        for line in path.read_text(errors="replace").splitlines() if path.exists() else []:
+            try:
+                name, fields = json.loads(line)
+                self._rows[name] = kind(**fields) if isinstance(fields, dict) else kind(*fields)
+            except (ValueError, TypeError):
+                continue  # a line cut short by an interrupt: that run is repeated
+
+    def get(self, name: str, run: Callable[..., Row], *arguments: object) -> Row:
+        if name not in self._rows:
+            row = self._rows[name] = run(*arguments)
+            with self._path.open("a") as file:
+                file.write("\n" + json.dumps([name, row._asdict()]))
+        return self._rows[name]

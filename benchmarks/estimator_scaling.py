@@ -1,12 +1,10 @@
 """How the time and memory of SparsePCA(10, sparsity=0.75) grow with the data. Linux only."""
 
 import multiprocessing
-import re
 import time
-from pathlib import Path
 
 import numpy as np
-from common import print_table, start
+from common import megabytes, print_table, reset_peak_memory, start
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -36,13 +34,9 @@ def make(rows: int, columns: int, density: float | None) -> np.ndarray | sparse.
     return matrix
 
 
-def megabytes(field: str) -> float:
-    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-
 def measure(size: tuple[int, int, float | None]) -> list[object]:
     matrix, model = make(*size), SparsePCA(10, sparsity=0.75, random_state=0)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak of resident memory
+    reset_peak_memory()
     before, began = megabytes("VmRSS"), time.perf_counter()
     model.fit(matrix)
     seconds, extra = time.perf_counter() - began, megabytes("VmHWM") - before

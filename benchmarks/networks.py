@@ -1,142 +1,156 @@
-"""Sparse orthogonal networks on scikit-learn's digits: our defaults against tuned RiemannianAdam.
+"""Orthogonal, sparse networks: our defaults against tuned rivals.
 
-Adam has the penalty in its loss, cosine decay, and the best of three rates.
+penalty    an L1 penalty, against RiemannianAdam
+stress     lr=3, runs ten times as long, networks twice as wide, and short fine-tunes
+pruning    Sparsity, against unconstrained networks under AdamW with magnitude pruning
 """
 
 import argparse
 import functools
-import itertools
-import time
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
-import torch
-from common import print_table, start
-from sklearn.datasets import load_digits
-from torch import Tensor, nn
+import pruning
+from architectures import TASKS, Task
+from common import GridPoint, Results, add_output_option, best_on_grid, print_table, start
+from torch import nn
+from training import WARM_UP, Outcome, Run, cosine, others, ours
 
-from riemann_storm import L1, StoRADARM, make_orthogonal
+from riemann_storm import L1
 
 import geoopt
 
-ADAM_RATES = (0.01, 0.03, 0.1)
-STRENGTH = 1e-3
-BATCH_SIZE = 64
+# Where each search for Adam's rates starts, as powers of two: for the orthogonal weights, the
+# ordinary ones, and any embedding tables.
+ADAM_STARTS = {
+    "mlp": (1, -5),
+    "conv": (0, -6),
+    "transformer-48": (-1, -8, -7),
+    "transformer-96": (-1, -9, -11),
+    "recurrent": (1, -5, -4),
+    "autoencoder": (1, -6),
+    "embeddings": (-3, -9, -1),
+}
+FINE_TUNING_STEPS = 100
 
 
-class Outcome(NamedTuple):
-    objective: float
-    accuracy: float
-    zeros: float
-    seconds: float
+def adam_run(task: Task, powers: GridPoint, seed: int) -> Run:
+    model = task.model(seed)
+    orthogonal = [p for p in model.parameters() if hasattr(p, "manifold")]
+    tables = [layer.weight for layer in model.modules() if isinstance(layer, nn.Embedding)]
+    kinds = zip((orthogonal, others(model, orthogonal + tables), tables), powers, strict=False)
+    groups = [{"params": parameters, "lr": 2.0**power} for parameters, power in kinds]
+    optimizer = geoopt.optim.RiemannianAdam(groups, betas=(0.9, 0.99))
+    decay = cosine(optimizer, task.steps, WARM_UP)
+    return Run(task, model, optimizer, seed, decay, strength=task.strength)
 
 
-def mlp() -> nn.Module:
-    first, second = make_orthogonal(nn.Linear(64, 48)), make_orthogonal(nn.Linear(48, 32))
-    return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), nn.Linear(32, 10))
+def our_run(task: Task, seed: int, lr: float = 1.0, decays: bool = False) -> Run:
+    model = task.model(seed)
+    optimizer = ours(task, model, L1(task.strength), lr)
+    after_step = [cosine(optimizer, task.steps)] if decays else []
+    return Run(task, model, optimizer, seed, *after_step, strength=task.strength)
 
 
-def conv() -> nn.Module:
-    layers: list[nn.Module] = [nn.Unflatten(1, (1, 8, 8))]
-    for inputs, outputs in ((1, 8), (8, 16)):
-        convolution = make_orthogonal(nn.Conv2d(inputs, outputs, 3, padding=1))
-        layers += [convolution, nn.BatchNorm2d(outputs), nn.ReLU()]
-    return nn.Sequential(
-        *layers, nn.MaxPool2d(2), nn.Flatten(), nn.Dropout(0.2), nn.Linear(256, 10)
+def finished(make: Callable[..., Run], task: Task, *arguments: object) -> Outcome:
+    return make(task, *arguments).train(task.steps).outcome()
+
+
+def tuned_adam(name: str, results: Results[Outcome]) -> GridPoint:
+    def score(powers: GridPoint) -> float:
+        key = f"{name} | tuning Adam | {powers}"
+        return results.get(key, finished, adam_run, TASKS[name], powers, 0).objective
+
+    return best_on_grid(score, ADAM_STARTS[name])
+
+
+def race(name: str, seed: int, results: Results[Outcome]) -> list[Outcome]:
+    """Adam; ours at equal steps and at equal time; and ours with cosine decay."""
+    task, powers = TASKS[name], tuned_adam(name, results)
+    adam = results.get(f"{name} | Adam | {seed}", finished, adam_run, task, powers, seed)
+    stops = {"equal steps": {"steps": task.steps}, "equal time": {"seconds": adam.seconds}}
+    found: dict[str, Outcome] = {}
+
+    def at(stop: str) -> Outcome:
+        if not found:  # one run serves both, so it pauses at whichever comes first
+            run = our_run(task, seed).train(task.steps, adam.seconds)
+            for key in list(stops)[:: 1 if run.steps == task.steps else -1]:
+                found[key] = run.train(**stops[key]).outcome()
+        return found[stop]
+
+    plain = [results.get(f"{name} | {stop} | {seed}", at, stop) for stop in stops]
+    decayed = results.get(f"{name} | cosine | {seed}", finished, our_run, task, seed, 1.0, True)
+    return [adam, *plain, decayed]
+
+
+def penalty_rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[list[str]]:
+    gaps = []
+    for name in names:
+        means = np.mean([race(name, seed, results) for seed in range(seeds)], axis=0)
+        adam, plain, _, decayed = (Outcome(*row) for row in means)
+        gaps.append(means[1:, 0] / adam.objective - 1)
+        rates = ", ".join(f"{2.0**power:.2g}" for power in tuned_adam(name, results))
+        yield [
+            *(name, rates, f"{adam.objective:.4g}"),
+            *(f"{gap:+.1%}" for gap in gaps[-1]),
+            *(f"{plain.zeros:.0%}", f"{decayed.zeros:.0%}", f"{plain.seconds / adam.seconds:.2f}"),
+        ]
+    yield ["mean", "", "", *(f"{gap:+.1%}" for gap in np.mean(gaps, axis=0)), "", "", ""]
+
+
+def fine_tuned(task: Task, powers: GridPoint) -> dict[str, Outcome]:
+    """Tuned Adam's result, and where a few steps of ours take it."""
+    good = adam_run(task, powers, 0).train(task.steps)
+    outcomes = {"start": good.outcome()}
+    for lr in (1.0, 0.1):
+        model = task.model(0)
+        model.load_state_dict(good.model.state_dict())
+        run = Run(task, model, ours(task, model, L1(task.strength), lr), 1, strength=task.strength)
+        outcomes[f"lr={lr}"] = run.train(FINE_TUNING_STEPS).outcome()
+    return outcomes
+
+
+def stress_row(name: str, results: Results[Outcome]) -> list[str]:
+    task = TASKS[name]
+    variants = {
+        "usual": (task, 1.0),
+        "lr=3": (task, 3.0),
+        "ten times as long": (task._replace(steps=10 * task.steps), 1.0),
+        "twice as wide": (task.twice_as_wide(), 1.0),
+    }
+    row = [
+        f"{results.get(f'{name} | {key}', finished, our_run, variant, 0, lr).objective:.4g}"
+        for key, (variant, lr) in variants.items()
+    ]
+    tuned = functools.cache(lambda: fine_tuned(task, tuned_adam(name, results)))
+    before, *after = (
+        results.get(f"{name} | fine-tune | {key}", lambda key=key: tuned()[key]).objective
+        for key in ("start", "lr=1.0", "lr=0.1")
     )
+    return [name, *row, *(f"{value / before - 1:+.1%}" for value in after)]
 
 
-def deep() -> nn.Module:
-    """Six layers, every second one orthogonal, with no normalisation."""
-    layers: list[nn.Module] = []
-    for index, (inputs, outputs) in enumerate(itertools.pairwise([64, 56, 48, 40, 32, 24])):
-        linear = nn.Linear(inputs, outputs)
-        layers += [linear if index % 2 else make_orthogonal(linear), nn.ReLU()]
-    return nn.Sequential(*layers, nn.Linear(24, 10))
-
-
-NETWORKS = {"mlp": mlp, "conv": conv, "deep": deep}
-
-
-@functools.cache
-def digits() -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Training inputs and classes, then test inputs and classes."""
-    inputs, classes = (torch.tensor(array) for array in load_digits(return_X_y=True))
-    order = torch.randperm(len(inputs), generator=torch.Generator().manual_seed(0))
-    test, train = order.tensor_split([len(order) // 4])
-    inputs = inputs.float() / 16
-    return inputs[train], classes[train], inputs[test], classes[test]
-
-
-def run(name: str, method: str, steps: int, lr: float = 1.0, seed: int = 0) -> Outcome:
-    """Train with ``method``: "adam", "bare" or "closure"."""
-    torch.manual_seed(seed)
-    inputs, classes, test_inputs, test_classes = digits()
-    model = NETWORKS[name]()
-    weights = [p for p in model.parameters() if p.ndim > 1]
-    others = [p for p in model.parameters() if p.ndim == 1]
-
-    def penalty() -> Tensor:
-        return STRENGTH * sum(weight.abs().sum() for weight in weights)
-
-    def backward(batch: Tensor) -> None:
-        optimizer.zero_grad()
-        loss = nn.functional.cross_entropy(model(inputs[batch]), classes[batch])
-        (loss + penalty() if method == "adam" else loss).backward()
-
-    if method == "adam":
-        optimizer = geoopt.optim.RiemannianAdam(model.parameters(), lr=lr)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    else:
-        groups = [{"params": weights, "penalty": L1(STRENGTH)}, {"params": others}]
-        optimizer = StoRADARM(groups, lr, model=model)
-    began = time.perf_counter()
-    for batch in torch.randint(len(inputs), (steps, BATCH_SIZE)):
-        if method == "closure":
-            optimizer.step(functools.partial(backward, batch))
-        else:
-            backward(batch)
-            optimizer.step()
-        if method == "adam":
-            decay.step()
-    if method != "adam":
-        optimizer.sparsify()
-    seconds = time.perf_counter() - began
-
-    model.eval()
-    with torch.no_grad():
-        objective = nn.functional.cross_entropy(model(inputs), classes) + penalty()
-        accuracy = (model(test_inputs).argmax(1) == test_classes).float().mean()
-        zeros = torch.cat([(weight == 0).flatten() for weight in weights]).float().mean()
-    return Outcome(objective.item(), accuracy.item(), zeros.item(), seconds)
-
-
-def compare(name: str, steps: int, starts: int) -> list[list[str]]:
-    def runs(method: str, lr: float = 1.0) -> np.ndarray:
-        return np.array([run(name, method, steps, lr, seed) for seed in range(starts)])
-
-    grid = {lr: runs("adam", lr) for lr in ADAM_RATES}
-    best = min(grid, key=lambda lr: grid[lr][:, 0].mean())
-    results = {f"RiemannianAdam, lr {best}": grid[best]}
-    results |= {"step()": runs("bare"), "step(closure)": runs("closure")}
-    rows = []
-    for label, outcomes in results.items():
-        objective, accuracy, zeros, seconds = outcomes.mean(0)
-        spread = f"{objective:.3f} ± {outcomes[:, 0].std():.3f}"
-        rows.append([name, label, spread, f"{accuracy:.1%}", f"{zeros:.0%}", f"{seconds:.1f}"])
-    return rows
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500)
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", nargs="?", choices=("penalty", "stress", "pruning"), default="penalty")
+    parser.add_argument("--networks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--starts", type=int, default=3)
-    options = parser.parse_args()
+    add_output_option(parser)
+    options = parser.parse_args(argv)
     start()
-    print_table(
-        ["network", "method", "objective", "test accuracy", "exact zeros", "seconds"],
-        (row for name in NETWORKS for row in compare(name, options.steps, options.starts)),
-    )
+    results = Results(options.output / "networks.jsonl", Outcome)
+    if options.part == "penalty":
+        header = ["network", "Adam's rates", "its objective", "ours, equal steps", "equal time"]
+        header += ["with cosine decay", "zeros", "with cosine decay", "time / Adam's"]
+        print_table(header, penalty_rows(options.networks, options.starts, results))
+    elif options.part == "stress":
+        header = ["network", "usual run", "lr=3", "ten times as long", "twice as wide"]
+        header += ["fine-tune, lr=1", "fine-tune, lr=0.1"]
+        print_table(header, (stress_row(name, results) for name in options.networks))
+    else:
+        print_table(pruning.HEADER, pruning.rows(options.networks, options.starts, results))
 
 
 if __name__ == "__main__":

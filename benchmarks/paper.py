@@ -17,12 +17,12 @@ import numpy as np
 import problems
 import rivals
 import torch
-from common import print_table, start
+from common import Results, add_output_option, print_table, start
 from matplotlib.figure import Figure
 from problems import Case, Problem
 from rivals.subgradient import FIRST_STEPS
 from torch import Tensor
-from traces import Results, Trace, mean_curve, record
+from traces import Trace, mean_curve, record
 
 from riemann_storm import PaperSchedule, StoRADARM
 
@@ -184,13 +184,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--starts", type=int, default=1)
     parser.add_argument("--cap", type=float, help="seconds for each run: 15, or 2 with --quick")
     parser.add_argument("--quick", action="store_true", help="a few cases, in two minutes")
-    parser.add_argument("--output", type=Path, default="results", help="a run resumes from here")
+    add_output_option(parser)
     options = parser.parse_args(argv)
     options.cap = options.cap or (2.0 if options.quick else 15.0)
     if options.starts < 1 or not 0 < options.cap < math.inf:
         parser.error("--starts and --cap must be positive")
     start()
-    results, rows = Results(options.output / "paper.jsonl"), list(published_figures())
+    results, rows = Results(options.output / "paper.jsonl", Trace), list(published_figures())
     sections = {
         "Sparse PCA": [case for case in rows if not case.by_rows],
         "CISE": [case for case in rows if case.by_rows],

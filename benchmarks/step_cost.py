@@ -1,91 +1,121 @@
-"""The time of one step with an L1 penalty, over that of geoopt's RiemannianAdam.
+"""The time of one step, over that of POGO, geoopt's RiemannianAdam and torch's Muon.
 
 Gradients are ready-made, so only the optimizers are timed.
 """
 
 import argparse
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
-from common import median_times, print_table, start, state_size
+from architectures import TASKS
+from common import Results, add_output_option, median_times, print_table, start
+from pogo import POGO
+from pogo.base import VectorAdam
+from torch import Tensor, nn
+from training import others
 
 from riemann_storm import L1, StoRADARM
 
 import geoopt
 
-# The number of matrices, their rows and their columns.
-SHAPES = [(1, 1000, 15), (1, 4096, 64), (48, 64, 16), (1, 3000, 50), (1, 30000, 50)]
-# geoopt's canonical Stiefel solves a d x d system in each step, which is too slow beyond this.
-CANONICAL_LIMIT = 5000
+# The number of parameters, and the shape of each.
+SHAPES = [(1, (1000, 15)), (1, (4096, 64)), (1, (512, 512)), (48, (64, 16)), (1, (20000, 3, 3))]
+BATCHES = 4
+RUN = 30
+
+
+class Cost(NamedTuple):
+    """Median seconds."""
+
+    ours: float
+    rival: float
 
 
 def stepper(
-    shape: tuple[int, int, int], manifold: geoopt.Manifold, method: str
-) -> tuple[Callable[[], object], torch.optim.Optimizer]:
-    count, rows, columns = shape
-    points = [manifold.random(rows, columns) for _ in range(count)]
-    if method == "row-major":
-        points = [x.contiguous() for x in points]
-    parameters = [geoopt.ManifoldParameter(x, manifold=manifold) for x in points]
-    batches = itertools.cycle([[torch.randn_like(x) for x in points] for _ in range(4)])
-    if method == "adam":
-        optimizer = geoopt.optim.RiemannianAdam(parameters, lr=0.01)
-    else:
-        optimizer = StoRADARM(parameters, penalty=L1(0.1))
+    optimizer: torch.optim.Optimizer, parameters: Sequence[Tensor], batches: list[list[Tensor]]
+) -> Callable[[], None]:
+    pairs = [zip(parameters, batch, strict=True) for batch in batches]
+    stream = itertools.cycle([[torch.empty_like(p).copy_(g) for p, g in batch] for batch in pairs])
 
-    def backward() -> None:
-        for parameter, gradient in zip(parameters, next(batches), strict=True):
+    def step() -> None:
+        for parameter, gradient in zip(parameters, next(stream), strict=True):
             parameter.grad = gradient
+        optimizer.step()
 
-    if method == "closure":
-        return lambda: optimizer.step(backward), optimizer
-    return lambda: (backward(), optimizer.step()), optimizer
-
-
-def products(shape: tuple[int, int, int]) -> Callable[[], object]:
-    """A step's four matrix products: two for the tangent projection, two for Cholesky QR."""
-    count, rows, columns = shape
-    x, g = torch.randn(2, count, columns, rows)  # column-major, as geoopt makes its points
-    return lambda: ((x @ g.mT) @ x, (g @ g.mT) @ g)
+    return step
 
 
-def measure(shape: tuple[int, int, int], seconds: float) -> list[str]:
-    embedded, canonical = geoopt.EuclideanStiefel(), geoopt.Stiefel()
-    bare, optimizer = stepper(shape, embedded, "bare")
-    tasks = {
-        "adam": stepper(shape, embedded, "adam")[0],
-        "bare": bare,
-        "row-major": stepper(shape, embedded, "row-major")[0],
-        "canonical": stepper(shape, canonical, "bare")[0],
-        "closure": stepper(shape, embedded, "closure")[0],
-        "floor": products(shape),
-    }
-    times = median_times(tasks, seconds)
-    if shape[1] <= CANONICAL_LIMIT:
-        times |= median_times({"slow": stepper(shape, canonical, "adam")[0]}, seconds, rounds=2)
-    ratios = [
-        f"{times[name] / times['adam']:.2f}" if name in times else "not run"
-        for name in ("bare", "row-major", "canonical", "closure", "floor", "slow")
-    ]
-    milliseconds = [f"{1e3 * times[name]:.2f}" for name in ("adam", "bare")]
-    return [" x ".join(map(str, shape)), *milliseconds, *ratios, f"{state_size(optimizer):.2f}"]
+def timed(ours: Callable[[], None], rival: Callable[[], None], seconds: float) -> Cost:
+    """Some of our work comes only every few steps, so a sample is a run of steps."""
+    tasks = {"ours": ours, "rival": rival}
+    runs = {name: lambda step=step: [step() for _ in range(RUN)] for name, step in tasks.items()}
+    return Cost(**{name: time / RUN for name, time in median_times(runs, seconds, 7).items()})
 
 
-def main() -> None:
+def pca_gradient(x: Tensor) -> Tensor:
+    batch = torch.randn(*x.shape[:-2], 2 * x.shape[-1], x.shape[-2])
+    return -batch.mT @ (batch @ x)
+
+
+def on_pca(count: int, shape: tuple[int, ...], rival: str, seconds: float) -> Cost:
+    """Against POGO with no penalty, or against RiemannianAdam with L1 on our side only."""
+    torch.manual_seed(0)
+    points = [geoopt.EuclideanStiefel().random(*shape) for _ in range(count)]
+    batches = [[pca_gradient(x.data) for x in points] for _ in range(BATCHES)]
+    own, theirs = (
+        [geoopt.ManifoldParameter(x.data.clone(), manifold=x.manifold) for x in points] for _ in "ab"
+    )
+    if rival == "POGO":  # it takes batches of wide matrices, which is the same memory layout
+
+        def wide(x: Tensor) -> Tensor:
+            return x.data.mT.reshape(-1, shape[-1], shape[-2]).contiguous()
+
+        theirs = [nn.Parameter(wide(x)) for x in theirs]
+        other = stepper(POGO(theirs, VectorAdam(), 0.01), theirs, [[*map(wide, b)] for b in batches])
+    else:
+        other = stepper(geoopt.optim.RiemannianAdam(theirs, 0.01), theirs, batches)
+    optimizer = StoRADARM(own, penalty=None if rival == "POGO" else L1(0.1))
+    return timed(stepper(optimizer, own, batches), other, seconds)
+
+
+def on_network(name: str, seconds: float) -> Cost:
+    """All of a network's matrices. Muon has neither their constraints nor their penalty."""
+    task = TASKS[name]
+    model, random = task.model(0), torch.Generator().manual_seed(0)
+    penalised = task.penalised(model)
+    rest = [p for p in others(model, penalised) if p.ndim > 1]
+    own = penalised + rest
+    losses = (task.loss(model, task.batch_size, random) for _ in range(4 * BATCHES))
+    batches = [list(torch.autograd.grad(loss, own)) for loss in losses]
+    optimizer = StoRADARM([{"params": penalised, "penalty": L1(task.strength)}, {"params": rest}])
+    theirs = [nn.Parameter(p.detach().flatten(1).clone()) for p in own]
+    muon = stepper(torch.optim.Muon(theirs), theirs, [[g.flatten(1) for g in b] for b in batches])
+    return timed(stepper(optimizer, own, batches), muon, seconds)
+
+
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=1.0, help="for each figure")
-    seconds = parser.parse_args().seconds
+    parser.add_argument("--seconds", type=float, default=1.5, help="for each figure")
+    add_output_option(parser)
+    options = parser.parse_args(argv)
     start()
-    header = ["matrices x d x r", "Adam, ms", "step(), ms", "step()", "row-major weights"]
-    header += [
-        "on Stiefel()",
-        "step(closure)",
-        "products alone",
-        "Adam on Stiefel()",
-        "state / weights",
-    ]
-    print_table(header, (measure(shape, seconds) for shape in SHAPES))
+    results = Results(options.output / "step_cost.jsonl", Cost)
+
+    def cells(name: str, measure: Callable[..., Cost], *arguments: object) -> list[str]:
+        cost = results.get(name, measure, *arguments, options.seconds)
+        return [f"{1e3 * cost.ours:.2f}", f"{cost.ours / cost.rival:.2f}"]
+
+    def row(count: int, shape: tuple[int, ...]) -> list[str]:
+        label = " x ".join(map(str, shape)) if count == 1 else f"{count} of {shape[0]} x {shape[1]}"
+        pogo, adam = (cells(f"{label} | {r}", on_pca, count, shape, r) for r in ("POGO", "Adam"))
+        return [label, *pogo, *adam]
+
+    header = ["matrices", "no penalty, ms", "over POGO", "with L1, ms", "over RiemannianAdam"]
+    print_table(header, itertools.starmap(row, SHAPES))
+    rows = ([name, *cells(name, on_network, name)] for name in TASKS)
+    print_table(["network", "ms", "over Muon"], rows)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,8 @@
-"""Timed runs, and the record of them that a benchmark saves as it goes."""
+"""Timed runs."""
 
-import json
 import math
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -74,24 +72,3 @@ def mean_curve(traces: list[Trace], axis: str) -> tuple[np.ndarray, np.ndarray, 
     grid = np.linspace(0, np.mean([getattr(trace, axis)[-1] for trace in traces]), 150)
     curves = np.array([np.interp(grid, getattr(t, axis), t.objectives) for t in traces])
     return grid, curves.mean(0), curves.std(0)
-
-
-class Results:
-    """Traces by name, kept in a file with one JSON line each, so that a run can resume."""
-
-    def __init__(self, path: Path) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._path, self._traces = path, {}
-        for line in path.read_text(errors="replace").splitlines() if path.exists() else []:
-            try:
-                name, fields = json.loads(line)
-                self._traces[name] = Trace(*fields)
-            except (ValueError, TypeError):
-                continue  # a line cut short by an interrupt: that run is repeated
-
-    def get(self, name: str, run: Callable[..., Trace], *arguments: object) -> Trace:
-        if name not in self._traces:
-            self._traces[name] = run(*arguments)
-            with self._path.open("a") as file:
-                file.write("\n" + json.dumps([name, self._traces[name]]))
-        return self._traces[name]

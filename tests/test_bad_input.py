@@ -51,9 +51,8 @@ def test_bad_strengths(strength):
         (lambda: Composed(torch.abs, torch.sin), "one penalty"),
         (lambda: Composed(L1(1), torch.eye(2)), "function second"),
         (lambda: StoRADARM([nn.Parameter(torch.ones(3))], penalty=NuclearNorm(1)), "matrix"),
-        (lambda: StoRADARM([{"params": [stiefel(3, 2)], "weight_decay": 0.1}]), "weight_decay"),
-        (lambda: StoRADARM([stiefel(4, 2, dtype=torch.float16)]), "float32"),
-        (lambda: StoRADARM([stiefel(4, 2, dtype=torch.bfloat16)]), "autocast"),
+        (lambda: StoRADARM([{"params": [stiefel(3, 2)], "maximize": True}]), "negate"),
+        (lambda: StoRADARM([stiefel(3, 2)], weight_decay=-0.1), "weight_decay must be"),
         (lambda: StoRADARM([stiefel(4, 2, dtype=torch.complex64)]), "real"),
         (
             lambda: StoRADARM([nn.Parameter(torch.eye(2, 4))], manifold=geoopt.Stiefel()),

@@ -1,11 +1,11 @@
 import copy
 import io
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from helpers import (
     assert_identical,
     classifier_loss,
@@ -18,6 +18,7 @@ from helpers import (
     train,
 )
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
 
@@ -120,8 +121,8 @@ def test_hooks_run():
 
 
 DAMAGE = {
-    "Upgrade": lambda s: s.update(format_version=2),
-    "not a StoRADARM": lambda s: s.pop("format_version"),
+    "Upgrade": lambda s: s.update(format_version=3),
+    "not a StoRADARM": lambda s: [part.pop("format_version") for part in (s, *s["param_groups"])],
     "number of groups": lambda s: s["param_groups"].pop(),
     "size of group": lambda s: s["param_groups"][2]["params"].pop(),
     "schedule of group": lambda s: s["param_groups"][2]["schedule"].update(kind="PaperSchedule"),
@@ -152,28 +153,61 @@ def test_a_bad_checkpoint_is_refused_with_the_optimizer_untouched(message):
     )
 
 
-@pytest.mark.parametrize("route", ["assign", "meta", "cast", "reshaped"])
-def test_a_dropped_manifold_or_another_shape_is_noticed(route):
+@pytest.mark.parametrize("change", ["unconstrained", "reshaped"])
+def test_a_missing_manifold_or_another_shape_is_noticed(change):
     model = network()
     state = network_optimizer(model).state_dict()
-    if route == "assign":
-        model.load_state_dict({k: v.clone() for k, v in model.state_dict().items()}, assign=True)
-    elif route == "meta":
-        model.to("meta").to_empty(device="cpu")
-    elif route == "cast":
-        model[0].weight = nn.Parameter(model[0].weight.to(torch.float64))
+    if change == "unconstrained":
+        model[0] = nn.Linear(10, 6)
     else:
         model[-1].bias = nn.Parameter(torch.zeros(1))
-    message = "shape of" if route == "reshaped" else "was OrthogonalWeight, and is now Euclidean"
+    message = "shape of" if change == "reshaped" else "was OrthogonalWeight, and is now Euclidean"
     with pytest.raises(ValueError, match=message):
         network_optimizer(model).load_state_dict(state)
 
 
-def test_the_stored_version_1_checkpoint_opens_whole():
-    stored = torch.load(Path(__file__).parent / "released" / "checkpoint_v1.pt", weights_only=True)
-    model, optimizer = build("mixed")
-    model.load_state_dict(stored["model"])
-    optimizer.load_state_dict(stored["optimizer"])
-    assert_identical(optimizer.state_dict()["state"], stored["optimizer"]["state"])
-    train(optimizer, classifier_loss(model), STREAM[:3], closure=True)
-    assert [entries["step"] for entries in optimizer.state.values()] == [11] * 6
+def by_objects(source, target, folder):
+    dcp.save(dict(zip("mo", source, strict=True)), checkpoint_id=folder)
+    dcp.load(dict(zip("mo", target, strict=True)), checkpoint_id=folder)
+
+
+def by_state_dicts(source, target, folder):
+    dcp.save(dict(zip("mo", get_state_dict(*source), strict=True)), checkpoint_id=folder)
+    loaded = dict(zip("mo", get_state_dict(*target), strict=True))
+    dcp.load(loaded, checkpoint_id=folder)
+    set_state_dict(*target, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore:sparsify")
+@SCHEDULES
+@pytest.mark.parametrize("route", [by_objects, by_state_dicts])
+@pytest.mark.parametrize("warm_steps", [0, 2])
+def test_distributed_checkpoints_resume_bit_for_bit(schedule, closure, route, warm_steps, tmp_path):
+    source, target = build(schedule), build(schedule)
+    train(source[1], classifier_loss(source[0]), STREAM[:7], closure)
+    source[1].sparsify(keep=warm_steps == 0)
+    train(target[1], classifier_loss(target[0]), STREAM[:warm_steps], not closure)
+    for _, optimizer in (source, target):
+        del optimizer.param_groups[2]["note"]
+    route(source, target, tmp_path)
+    assert_identical(snapshot(target[1]), snapshot(source[1]))
+    assert_identical(finish(*target, closure), finish(*source, closure))
+
+
+@pytest.mark.parametrize("make", [
+    lambda optimizer: torch.optim.lr_scheduler.LinearLR(optimizer, 0.3, 0.0, 8),
+    lambda optimizer: torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, 1.0, 8, anneal_strategy="linear", cycle_momentum=False
+    ),
+])
+def test_a_scheduler_that_ends_below_zero_counts_as_zero(make):
+    model = network(dtype=torch.float64)
+    scheduler = make(optimizer := network_optimizer(model))
+    for batch in STREAM[:8]:
+        train(optimizer, classifier_loss(model), [batch])
+        scheduler.step()
+    assert optimizer.param_groups[0]["lr"] < 0
+    before = snapshot(optimizer)
+    optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+    optimizer.step()
+    assert_identical(snapshot(optimizer), before)

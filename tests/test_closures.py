@@ -1,7 +1,7 @@
 """What a closure's extra pass must not disturb, and what a fault must not change."""
 
-import functools
 import random
+import signal
 
 import numpy as np
 import pytest
@@ -19,8 +19,11 @@ from helpers import (
     train,
 )
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from riemann_storm import L1, Composed, PaperSchedule, StoRADARM
+
+import geoopt
 
 SCHEDULES = pytest.mark.parametrize("schedule", [None, PaperSchedule(3)], ids=["auto", "paper"])
 
@@ -34,12 +37,16 @@ def test_previous_point_first_with_the_same_random_numbers():
         calls.append((x.detach().clone(), noise))
         return x.sin().sum()
 
-    minimise(optimizer, loss, 1)  # a run may switch modes
+    minimise(optimizer, loss, 1, closure=True)
     current = x.detach().clone()
     returned = take_step(optimizer, loss, closure=True)
     assert_identical([point for point, _ in calls[1:]], [calls[0][0], current])
     assert calls[1][1] == calls[2][1] != calls[0][1]
     assert_identical([returned, x.grad], [current.sin().sum(), current.cos()])
+
+    minimise(optimizer, loss, 1)  # a bare step keeps no previous point, so one pass follows it
+    minimise(optimizer, loss, 2, closure=True)
+    assert len(calls) == 3 + 1 + 1 + 2
 
 
 def test_buffers_and_other_gradients_see_each_batch_once():
@@ -146,29 +153,65 @@ def test_an_exception_in_either_pass_leaves_no_trace(schedule, error, failing_pa
     assert_identical(run_with_fault(schedule, True, fault), clean)
 
 
-def test_an_interrupt_while_writing_finishes_the_step(monkeypatch):
-    models = [network(), network()]
-    optimizers = [network_optimizer(model) for model in models]
-    train(optimizers[0], classifier_loss(models[0]), labelled_batches(1))
-    calls = iter(range(99))
+class Interrupt(TorchFunctionMode):
+    """Presses Ctrl-C at the given torch call."""
 
-    def interrupted(scatter, *args):
-        if next(calls) == 2:
-            raise KeyboardInterrupt
-        scatter(*args)
+    def __init__(self, at):
+        super().__init__()
+        self.left = at
 
-    monkeypatch.setattr(stacking, "scatter", functools.partial(interrupted, stacking.scatter))
-    with pytest.raises(KeyboardInterrupt):
-        train(optimizers[1], classifier_loss(models[1]), labelled_batches(1))
-    assert_identical(*map(snapshot, optimizers))
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.left -= 1
+        if self.left == 0:
+            signal.raise_signal(signal.SIGINT)
+        return func(*args, **(kwargs or {}))
+
+
+def test_an_interrupt_leaves_a_whole_step_or_none():
+    def prepared():
+        model = network()
+        optimizer = network_optimizer(model)
+        train(optimizer, classifier_loss(model), labelled_batches(3))
+        return optimizer
+
+    optimizer, outcomes = prepared(), set()
+    whole = {3: snapshot(optimizer)}
+    with Interrupt(0) as counter:
+        optimizer.step()
+    whole[4] = snapshot(optimizer)
+    for at in range(1, -counter.left, -counter.left // 25):
+        optimizer = prepared()
+        with pytest.raises(KeyboardInterrupt), Interrupt(at):
+            optimizer.step()
+        outcomes.add(steps := snapshot(optimizer)[1][0]["step"])
+        assert_identical(snapshot(optimizer), whole[steps])
+    assert outcomes == {3, 4}
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_foreign_retraction_that_raises_changes_nothing():
+    class Fragile(geoopt.PoincareBall):
+        broken = False
+
+        def retr(self, x, u):
+            return 1 / 0 if self.broken else super().retr(x, u)
+
+    a, b = stiefel(4, 2), geoopt.ManifoldParameter(torch.zeros(3), manifold=Fragile())
+    optimizer = StoRADARM([a, b], penalty=L1(0.1))
+    minimise(optimizer, lambda: a.sum() + b.sum(), 3)
+    before, b.manifold.broken = snapshot(optimizer), True
+    with pytest.raises(ZeroDivisionError):
+        optimizer.step()
+    assert_identical(snapshot(optimizer), before)
 
 
 def test_a_first_step_with_an_infinite_map_is_skipped():
     x = nn.Parameter(torch.zeros(2))
     optimizer = StoRADARM([x], penalty=Composed(L1(1), lambda x: x + torch.inf))
+    before = snapshot(optimizer)
     with pytest.warns(RuntimeWarning, match="skipped"):
         optimizer.step()
-    assert not optimizer.state
+    assert_identical(snapshot(optimizer), before)
 
 
 @pytest.mark.filterwarnings("ignore:StoRADARM skipped")

@@ -30,7 +30,8 @@ def fit(matrix, rank=4, kind=SparsePCA, **options):
 
 def assert_orthonormal(model):
     gram = model.components_ @ model.components_.T
-    np.testing.assert_allclose(gram, np.eye(len(gram)), rtol=0, atol=1e-12)
+    tolerance = 1e-12 if gram.dtype == np.float64 else 3e-7
+    np.testing.assert_allclose(gram, np.eye(len(gram)), rtol=0, atol=tolerance)
 
 
 def assert_same_components(a, b):

@@ -1,6 +1,7 @@
 import importlib
 import re
 import struct
+import warnings
 from pathlib import Path
 
 import images
@@ -26,7 +27,8 @@ def test_an_example_passes_its_own_check_and_can_fail_it(name, tmp_path, capsys)
     main(["--output", str(picture)])
     assert "Check passed" in capsys.readouterr().out
     assert np.asarray(Image.open(picture)).std() > 10
-    with pytest.raises(SystemExit, match="Check failed"):
+    with pytest.raises(SystemExit, match="Check failed"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "sparsify")
         main(["--output", str(picture), "--steps", "1"])
 
 

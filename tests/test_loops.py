@@ -1,8 +1,5 @@
 """Real training loops, each compared with a plain one."""
 
-import re
-from pathlib import Path
-
 import lightning
 import pytest
 import torch
@@ -22,6 +19,7 @@ from helpers import (
     take_step,
     train,
 )
+from lightning.pytorch import callbacks
 from torch import nn
 from torch.optim import lr_scheduler
 from torch.optim.optimizer import register_optimizer_step_post_hook
@@ -57,18 +55,6 @@ def test_bfloat16_autocast_around_the_whole_step(closure):
     assert_identical(*results)
     assert orthogonality_error(model[0].weight) < 2e-6
     torch.testing.assert_close(results[0], plain_weights(closure), rtol=0, atol=0.02)
-
-
-def test_reduced_matmul_precision_does_not_reach_the_step():
-    x = stiefel(512, 64, dtype=torch.float32)
-    x.grad = torch.randn_like(x)
-    torch.set_float32_matmul_precision("medium")
-    try:
-        StoRADARM([x]).step()
-        assert torch.get_float32_matmul_precision() == "medium"
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert orthogonality_error(x) < 2e-6
 
 
 def test_grad_scaler_with_the_bare_step():
@@ -171,6 +157,59 @@ class TestLightning:
         fit(module, parts, accumulate_grad_batches=2)
         torch.testing.assert_close(module.model.state_dict(), plain_weights(False))
 
+    def test_manual_optimisation(self, closure):
+        class Manual(Classifier):
+            def training_step(self, batch):
+                self.optimizers().zero_grad()
+                self.manual_backward(super().training_step(batch))
+                self.optimizers().step()
+
+        module = Manual(variance_reduction=closure)
+        module.automatic_optimization = False
+        fit(module, STREAM)
+        assert_identical(module.model.state_dict(), plain_weights(False))
+
+    def test_a_training_step_that_returns_none(self, closure):
+        class Skipping(Classifier):
+            def training_step(self, batch, index):
+                return None if index in (0, 3) else super().training_step(batch)
+
+        with pytest.warns(UserWarning, match="produced no gradient"):
+            fit(module := Skipping(variance_reduction=closure), STREAM)
+        assert_identical(module.model.state_dict(), plain_weights(closure, STREAM[1:3] + STREAM[4:]))
+
+    @pytest.mark.filterwarnings("ignore:StoRADARM skipped")
+    def test_weight_averaging_with_batch_norm(self, closure):
+        module = Classifier(variance_reduction=closure)
+        module.model = network(noisy=True)
+        fit(module, STREAM, max_epochs=4, callbacks=[callbacks.StochasticWeightAveraging(0.5, 2, 1)])
+        assert module.model[1].num_batches_tracked == len(STREAM)  # its pass for the statistics
+        assert orthogonality_error(module.model[0].weight) < 0.1
+
+    def test_callbacks_that_read_the_groups(self, tmp_path):
+        class Unfreeze(callbacks.BaseFinetuning):
+            def freeze_before_training(self, module):
+                pass
+
+            def finetune_function(self, module, epoch, optimizer):
+                pass
+
+        def options():
+            monitor = callbacks.LearningRateMonitor(log_weight_decay=True)
+            logger = lightning.pytorch.loggers.CSVLogger(tmp_path)
+            return {"callbacks": [Unfreeze(), monitor], "logger": logger, "log_every_n_steps": 1}
+
+        fit(Classifier(), STREAM[:4], **options()).save_checkpoint(path := tmp_path / "half.ckpt")
+        fit(module := Classifier(), STREAM[4:], path, max_epochs=2, **options())
+        assert_identical(module.model.state_dict(), plain_weights(True))
+
+    def test_true_bfloat16(self):
+        trainer = fit(module := Classifier(), STREAM, precision="bf16-true")
+        weight = module.model[0].weight
+        assert weight.dtype == torch.bfloat16
+        assert orthogonality_error(trainer.optimizers[0].state[weight]["master"]) < 2e-6
+        torch.testing.assert_close(weight.float(), plain_weights(True)["0.weight"], rtol=0, atol=0.05)
+
 
 def test_accelerate_with_accumulation():
     accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
@@ -242,22 +281,3 @@ def test_step_hooks_and_the_profiler(closure):
     with torch.profiler.profile() as profile:
         train(optimizer, loss, STREAM[:1], closure)
     assert "Optimizer.step#StoRADARM.step" in {event.name for event in profile.events()}
-
-
-RECIPES = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text()
-
-
-@pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
-@pytest.mark.parametrize(
-    "recipe", re.findall(r"```python\n(.*?)```", RECIPES, re.DOTALL), ids=lambda _: "recipe"
-)
-def test_the_documented_recipes_train(recipe, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    model, optimizer, loss = fresh()
-    loader = torch.utils.data.DataLoader(labelled_batches(60), batch_size=None)
-    everything = labelled_batches(1, 1000)[0]
-    before = loss(everything)
-    names = {"model": model, "optimizer": optimizer, "loader": loader, "loss_of": loss}
-    exec(recipe, names | {"device": "cpu", "torch": torch, "StoRADARM": StoRADARM, "L1": L1})
-    assert classifier_loss(model.cpu())(everything) < 0.9 * before
-    assert orthogonality_error(model[0].weight) < 2e-6

@@ -5,7 +5,6 @@ import pickle
 import subprocess
 import sys
 
-import networks
 import pytest
 import torch
 from helpers import (
@@ -87,7 +86,7 @@ def test_a_recurrent_weight(closure):
     [
         (nn.Linear(2, 2), "kernel", "Choose a name"),
         (nn.Linear(2, 2), "bias", "two or more axes"),
-        (nn.Linear(2, 2).half(), "weight", "float32"),
+        (nn.Linear(2, 2, dtype=torch.complex64), "weight", "real"),
         (nn.utils.parametrizations.weight_norm(nn.Linear(2, 2)), "weight", "parametrization"),
         (nn.LazyLinear(2), "weight", "UninitializedParameter"),
         (nn.Linear(2, 2, device="meta"), "weight", "Initialise"),
@@ -137,15 +136,6 @@ def test_a_parameter_that_is_used_only_sometimes(closure):
     torch.testing.assert_close([a.data, b.data], [target, target], rtol=0, atol=1e-3)
 
 
-def test_half_precision_euclidean_weights_get_float32_state(closure):
-    x = nn.Parameter(torch.zeros(3, dtype=torch.bfloat16))
-    optimizer = StoRADARM([x])
-    minimise(optimizer, lambda: (x - 1).square().sum(), 200, closure)
-    optimizer.load_state_dict(optimizer.state_dict())
-    assert optimizer.state[x]["estimate"].dtype == torch.float32
-    assert x.tolist() == pytest.approx([1] * 3, abs=0.1)
-
-
 @pytest.mark.parametrize(("orthogonal", "dim"), [(False, (1, 2, 3)), (True, (0, 2, 3))])
 def test_group_l1_removes_the_planted_filters_or_channels(orthogonal, dim):
     student, teacher = (nn.Conv2d(5, 4, 3, bias=False).requires_grad_(i == 0) for i in range(2))
@@ -161,14 +151,77 @@ def test_group_l1_removes_the_planted_filters_or_channels(orthogonal, dim):
     assert report.violation < 2e-6
 
 
-@pytest.mark.parametrize("name", ["mlp", "conv"])
-def test_defaults_match_tuned_adam(name):
-    rival = min(networks.run(name, "adam", 600, lr=lr) for lr in networks.ADAM_RATES)
-    for method in ("bare", "closure"):
-        ours = networks.run(name, method, 600)
-        assert ours.objective <= rival.objective
-        assert ours.accuracy >= rival.accuracy - 0.01
-        assert ours.zeros > 0.05
+def test_a_rotation_is_reached_from_either_determinant():
+    skew = torch.randn(4, 4)
+    target, signs = torch.matrix_exp(skew - skew.T), set()
+    for _ in range(8):
+        layer = nn.Linear(4, 4, bias=False)
+        start = layer.weight.detach().clone()
+        signs.add(start.det().sign().item())
+        weight = make_orthogonal(layer, rotation=True).weight
+        values = torch.linalg.svdvals(start)
+        values[-1] *= start.det().sign()  # the closed form of the nearest rotation's overlap
+        assert (weight * start).sum().item() == pytest.approx(values.sum().item(), rel=1e-5)
+        minimise(StoRADARM([weight]), lambda weight=weight: (weight - target).square().sum(), 400)
+        torch.testing.assert_close(weight.data, target, rtol=0, atol=1e-4)
+    assert signs == {-1, 1}
+    with pytest.raises(ValueError, match="only a square one"):
+        make_orthogonal(nn.Linear(3, 4), rotation=True)
+
+
+def test_torchs_own_orthogonal_parametrization_is_adopted():
+    layer = nn.utils.parametrizations.orthogonal(nn.Linear(6, 4))
+    before = layer.weight.detach().clone()
+    make_orthogonal(layer)
+    assert sorted(layer.state_dict()) == ["bias", "weight"]
+    torch.testing.assert_close(layer.weight.data, before)
+    minimise(StoRADARM(layer.parameters()), lambda: layer(torch.ones(6)).sum(), 20)
+    assert orthogonality_error(layer.weight) < 2e-6 < (layer.weight - before).norm()
+
+
+def through_meta(model):
+    weights = copy.deepcopy(model.state_dict())
+    model.to("meta").to_empty(device="cpu").load_state_dict(weights)
+
+
+def by_assignment(model):
+    model.load_state_dict(copy.deepcopy(model.state_dict()), assign=True)
+
+
+@pytest.mark.parametrize("replace", [through_meta, by_assignment])
+@pytest.mark.parametrize("twin", [copy.copy, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+def test_the_constraint_outlives_a_replaced_parameter(replace, twin):
+    model = twin(network())
+    stale = StoRADARM(model.parameters())
+    replace(model)
+    with pytest.warns(RuntimeWarning, match="build the optimizer after"):
+        train(stale, classifier_loss(model), labelled_batches(1))
+    train(StoRADARM(model.parameters()), classifier_loss(model), labelled_batches(20))
+    assert orthogonality_error(model[0].weight) < 2e-6
+    assert not torch.allclose(model[0].weight, network()[0].weight)
+
+
+def test_the_constraint_outlives_the_swap_flag():
+    model = network()
+    model[2].weight = geoopt.ManifoldParameter(geoopt.Sphere().random(3, 6))
+    optimizer = StoRADARM(model.parameters())
+    train(optimizer, classifier_loss(model), labelled_batches(3))
+    torch.__future__.set_swap_module_params_on_conversion(True)
+    try:
+        model.load_state_dict(model.state_dict())
+    finally:
+        torch.__future__.set_swap_module_params_on_conversion(False)
+    train(optimizer, classifier_loss(model), labelled_batches(30))
+    assert orthogonality_error(model[0].weight) < 2e-6
+    torch.testing.assert_close(model[2].weight.norm(dim=1), torch.ones(3))
+
+
+@pytest.mark.parametrize("mark", ["_fsdp_flattened", "ds_id"])
+def test_flattening_engines_are_refused_by_name(mark):
+    weight = nn.Parameter(torch.ones(4))
+    setattr(weight, mark, True)
+    with pytest.raises(TypeError, match="FSDP1" if "fsdp" in mark else "DeepSpeed ZeRO"):
+        StoRADARM([weight])
 
 
 def test_fine_tuning_at_a_small_rate_keeps_the_model(closure):

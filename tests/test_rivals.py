@@ -111,5 +111,5 @@ def test_tiny_benchmarks_run_and_resume(tmp_path, monkeypatch, capsys):
     assert "COIL20.mat" in outputs[0].err
     assert len(list(tmp_path.glob("*.png"))) == 3
 
-    assert step_cost.measure((2, 30, 4), 0.05)[0] == "2 x 30 x 4"
+    assert min(step_cost.on_pca(2, (30, 4), "POGO", 0.05)) > 0
     assert 0 < convergence.drift(20) < 1e-5

@@ -95,8 +95,8 @@ class Gauges:
                 # A few entries in large units must not speak for all.
                 noise = torch.minimum(noise, (x.numel() / len(x)) / (mobility * strength).square_())
         if root is not None:
-            outward = sums(x * fresh).div_(sums(x.abs().mul_(root.add_(floor)))).neg_()
-            fresh, last = fresh / root, last / root
+            outward = sums(x * fresh).div_(sums(x.abs().mul_(root))).neg_()
+            fresh, last = fresh / root.add_(floor), last / root
         agreement = sums(fresh * last) / (norms(fresh) * norms(last))
         findings = torch.stack([agreement, noise, mobility, outward], 1)
         self.gauges[:, Gauge.AGREEMENT :] = findings.nan_to_num_(0, 0, 0)

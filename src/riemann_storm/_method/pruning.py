@@ -57,12 +57,15 @@ def most_zeros(sparsity: Sparsity, geometry: Geometry, shape: torch.Size) -> int
 def candidates(sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor) -> Candidates:
     """Rank the groups of a stack of one."""
     shape, worth = x.shape[1:], x.square()
-    if (vectors := geometry.unit_vectors(worth)) is not None:  # none may lose its last entry
-        vectors.scatter_(-1, vectors.argmax(-1, keepdim=True), math.inf)
+    size = math.prod(shape[axis] for axis in sparsity._axes(shape))
+    if (vectors := geometry.unit_vectors(worth)) is not None:
+        # No unit vector should lose its last entry, unless saving a group for each costs too much.
+        is_affordable = 2 * size <= (1 - sparsity.share) * vectors.shape[-1]
+        if size == 1 or is_affordable:
+            vectors.scatter_(-1, vectors.argmax(-1, keepdim=True), math.inf)
     worth.masked_fill_(zeros, -1.0)
     if axes := [axis + 1 for axis in sparsity._axes(shape)]:
         worth = worth.mean(axes, keepdim=True)
-    size = shape.numel() // worth.numel()
     if least := (shape.numel() - most_zeros(sparsity, geometry, shape)) // size:
         flat = worth.flatten()
         worth = flat.index_fill(0, flat.topk(least, sorted=False).indices, math.inf).view(worth.shape)

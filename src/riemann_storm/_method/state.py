@@ -47,6 +47,11 @@ class State:
     #: The float32 point behind half-precision weights.
     master: Tensor | None = None
 
+    @property
+    def held(self) -> Support | None:
+        """The support, once it has zeros."""
+        return self.support if self.support is not None and self.support.is_active else None
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
         """A copy with ``function`` applied to every tensor."""
         return _mapped(self, function)

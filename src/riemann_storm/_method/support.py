@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ..geometry import Geometry
 
+#: Held zeros are restored by a linear model, which holds for moves up to this share of the norm.
+LONGEST_SHARE = 0.01
 _REACTION_WEIGHT = 0.2
 # The violation that restoring aims at, and the least and the most effort that it may spend.
-_GOAL = 1.5e-4
-_LEAST_EFFORT, MOST_EFFORT = 2, 128
+_GOAL = 1e-4
+_LEAST_EFFORT, MOST_EFFORT = 3, 128
 
 
 @dataclass(slots=True)
@@ -22,10 +24,12 @@ class Support:
     #: The share that ``Sparsity`` asks for, and the steps taken towards it.
     target: float = 0.0
     ramp: int = 0
+    #: Whether any zeros have been chosen yet.
+    is_active: bool = False
     #: ``sparsify(keep=True)`` has fixed the zeros, so no penalty shrinks the rest.
     kept: bool = False
     #: The work that it takes to return to the manifold.
-    effort: int = 4 * _LEAST_EFFORT
+    effort: int = 32
 
     @classmethod
     def create(cls, geometry: Geometry, x: Tensor) -> "Support":
@@ -49,4 +53,4 @@ class Support:
         if violation > _GOAL:
             self.effort = min(2 * self.effort, MOST_EFFORT)
         elif violation < _GOAL / 3:
-            self.effort = max(self.effort - 1 - self.effort // 8, _LEAST_EFFORT)
+            self.effort = max(self.effort - 1, _LEAST_EFFORT)

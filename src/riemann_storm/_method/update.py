@@ -116,10 +116,10 @@ def aim(block: Block, plan: Plan) -> None:
         direction = _leading_direction(block, plan)
         block.pull = None  # its memory is needed
         state.preconditioner.apply_(block.geometry, direction, plan.floor, plan.renew, plan.plainness)
-        if state.support is None:  # otherwise restoring the zeros projects too
+        if state.held is None:  # otherwise restoring the zeros projects too
             block.geometry.tangent_(block.x, direction)
         else:
-            direction.masked_fill_(state.support.zeros, 0.0)
+            direction.masked_fill_(state.held.zeros, 0.0)
     block.direction = direction
 
 
@@ -174,7 +174,7 @@ def _with_pull(block: Block, gradient: Tensor) -> Tensor:
 
 
 def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:
-    if (support := block.state.support) is not None:
+    if (support := block.state.held) is not None:
         return support.tangent_(block.geometry, x, vector, learn)
     return block.geometry.tangent_(x, vector)
 
@@ -204,7 +204,7 @@ def move(block: Block, plan: Plan) -> None:
     block.pull = None
     if not is_constant(plan.shrink, 1.0):
         x.mul_(plan.shrink)
-    if (support := state.support) is None:
+    if (support := state.held) is None:
         if plan.longest > 0:  # even a move of zero would change the last bits
             geometry.retract_(x, direction, factor, plan.longest)
         return

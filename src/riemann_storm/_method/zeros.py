@@ -20,6 +20,8 @@ _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25)
 _NEGLIGIBLE_SHARE = 0.02
 # A point of fixed norm that moves by more than this share of it is another solution.
 _FARTHEST = 0.5
+# A prox is asked for its domain with a tiny t, not with zero, so it may still shrink this much.
+_NEGLIGIBLE_DISTANCE = 1e-25
 # Within this factor, gradients of different sizes are ordinary for one layer.
 _ORDINARY_RANGE = 30.0
 
@@ -41,12 +43,11 @@ def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) ->
     importance = _importance(block) if terms else None
     proposals = (coupling.zeros(weights, importance) for coupling, weights in terms)
     masks = [mask for mask in proposals if mask is not None]
-    if block.state.support is not None:
-        masks.append(block.state.support.zeros)
+    held = None if block.state.held is None else block.state.held.zeros
+    masks += [] if held is None else [held]
     point, complete, zeros = block.x, True, None
     if masks:
         zeros = torch.stack(masks).any(0)
-        held = None if block.state.support is None else block.state.support.zeros
         point, complete = set_zeros(block.geometry, block.x, zeros, held)
     if block.geometry.embedded and not block.geometry.compact:
         point = _into_domains(point, zeros, terms)
@@ -95,16 +96,22 @@ def _into_domains(
         # A bare projection could fill zeros in again, as that on the simplex does.
         wide = coupling.proximal_point(weights)
         wide = coupling.penalty._into_domain(wide if zeros is None else wide.masked_fill(zeros, 0))
-        nearest = wide.to(x.dtype)
-        inward = torch.where(nearest.abs() > wide.abs(), nearest.nextafter(0 * nearest), nearest)
-        x = min(nearest, inward, key=lambda point: _distance_outside(coupling, point))
+        x = _rounded_inwards(coupling, wide, x.dtype)
     return x
+
+
+def _rounded_inwards(coupling: Coupling, wide: Tensor, dtype: torch.dtype) -> Tensor:
+    """The nearest value of ``dtype`` can lie just outside the set. Then try the next one."""
+    nearest = wide.to(dtype)
+    way = (coupling.penalty._into_domain(nearest) - widest(nearest)).to(dtype)
+    moves = (way.abs() > _NEGLIGIBLE_DISTANCE) & (nearest != 0)
+    inward = torch.where(moves, nearest.nextafter(way * math.inf), nearest)
+    return min(nearest, inward, key=lambda point: _distance_outside(coupling, point))
 
 
 def _distance_outside(coupling: Coupling, x: Tensor) -> float:
     inside = coupling.penalty._into_domain(x)
     if inside is x:
         return 0.0
-    # The prox is asked with a tiny t, not with zero.
     distance = (widest(inside) - widest(x)).abs().max().item()
-    return distance if distance > 1e-25 else 0.0
+    return distance if distance > _NEGLIGIBLE_DISTANCE else 0.0

@@ -95,7 +95,7 @@ def steps_taken(entries: Mapping[str, Any]) -> int:
 
 
 def holds_zeros(entries: Mapping[str, Any]) -> bool:
-    return "zeros" in entries
+    return entries.get("is_active", False)
 
 
 def previous_point(entries: Mapping[str, Any]) -> Tensor | None:
@@ -108,7 +108,7 @@ def without_previous_point(entries: Entries) -> Entries:
 
 def stacking_key(entries: Mapping[str, Any]) -> tuple[Any, ...]:
     """Members can share a stack only if this agrees."""
-    return (*sorted(entries), *map(entries.get, ("step", "target", "ramp", "kept")))
+    return (*sorted(entries), *map(entries.get, ("step", "target", "ramp", "is_active", "kept")))
 
 
 def estimate(entries: Any) -> Any:

@@ -13,6 +13,8 @@ from .groups import Group
 # Version 1 knew no preconditioner. Its step starts at this share of the rate, and its guess at
 # the second moments counts as this many batches.
 _GAIN, _SAMPLES = 0.1, 10
+# Its moves were shorter than ours: about as long as ours are this many times later.
+_AGEING = 10.0
 
 
 def up_to_date(entries: Entries, group: Group, position: int) -> Entries:
@@ -41,7 +43,7 @@ def _from_version_1(old: Entries, group: Group, position: int) -> Entries:
         if state.preconditioner is None:
             state.gauges[Gauge.LENGTH].fill_(math.sqrt(mean_square))
         else:
-            pace.gain, pace.samples = _GAIN, min(step, _SAMPLES)
+            pace.gain, pace.samples, pace.age = _GAIN, min(step, _SAMPLES), _AGEING * step
             state.preconditioner.squares.fill_(_SAMPLES * mean_square / estimate.numel())
     (new,) = flat.split(state)
     return new | {name: value for name, value in old.items() if isinstance(value, Tensor)}

@@ -152,11 +152,11 @@ def _apply(change: _Change, table: Table) -> None:
     stack.gather_state()
     stack.load_point()
     block, support = stack.block, stack.block.state.support
-    block.x.copy_(whole(change.point))
+    block.x.copy_(whole(change.point).clone())  # it may be the parameter itself
     if change.kept is not None:
         support = block.state.support = support or Support.create(block.geometry, block.x)
         support.zeros.copy_(whole(change.kept))
-        support.kept = True
+        support.kept = support.is_active = True
     stack.store(table)
 
 

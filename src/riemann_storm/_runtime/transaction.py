@@ -115,10 +115,11 @@ def _judge(works: list[_Work], vectors: list[list[Tensor]], discarded: Sequence[
                     stacklevel=4,
                 )
                 return False
-            if square := block.geometry.squared_norm(block.shape):  # a quick test for overwriting
+            square = block.geometry.squared_norm(block.shape)
+            if square and block.state.held is None:  # a quick test for overwritten weights
                 for position, reading in zip(block.positions, block.readings, strict=True):
                     if abs(reading.norm**2 - square) > 0.01 * square:
-                        work.group.check_point(position, block.state.support is not None)
+                        work.group.check_point(position, holds_zeros=False)
     return True
 
 

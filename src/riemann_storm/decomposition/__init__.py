@@ -9,5 +9,6 @@ if not (importlib.util.find_spec("sklearn") and importlib.util.find_spec("tqdm")
     )
 
 from .estimators import CISE, SparsePCA
+from .path import sparsity_path
 
-__all__ = ["CISE", "SparsePCA"]
+__all__ = ["CISE", "SparsePCA", "sparsity_path"]

@@ -1,8 +1,10 @@
-"""What the two estimators share: input, fitting, and the fitted attributes."""
+"""What the two estimators share: their methods, their input and the fitted attributes."""
 
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -13,12 +15,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
-from tqdm.auto import trange
 
 from ..geometry.qr import polar
-from .covariance import Features, Product, Stream, Summary, exact_scatter, principal_axes, summarise
-from .data import CentredRows, Moments, from_tensor, stored_entries
-from .solver import STEPS_PER_ROUND, Solution, quartimax, solve
+from .covariance import Features, Stream
+from .data import CentredRows, Moments, as_matrix, stored_entries
+from .fitting import Fit, Options, canonical
+from .given import check_labels, checked_covariance
+from .sources import Data, Matrix, Source, scatter_of
 from .targets import Target
 
 _Self = TypeVar("_Self", bound="OrthogonalLoadings")
@@ -26,14 +29,15 @@ _Self = TypeVar("_Self", bound="OrthogonalLoadings")
 # "auto" takes minibatches from this many stored entries, if the rows fill this many batches.
 _MANY_ENTRIES = 2 * 10**7
 _MANY_BATCHES = 20
-_SUMMARY_BATCHES = 4
-_NOISE_ALLOWANCE = 5
+# A stream starts afresh once its components keep less than this share of what they did, relative
+# to PCA, after the last fresh start.
+_STALE = 0.97
 
 
 class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
     """The base of :class:`SparsePCA` and :class:`CISE`, which document the arguments."""
 
-    n_components: int
+    n_components: int | None
     solver: str
     batch_size: int
     max_iter: int
@@ -44,68 +48,127 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     verbose: bool | int
 
     @abstractmethod
-    def _target(self, features: int, varying: int) -> Target:
+    def _target(self, features: int, varying: int, rank: int) -> Target:
         """The sparsity that the arguments ask for. Raises if it cannot be met."""
 
     def fit(self: _Self, X: Any, y: object = None) -> _Self:
         """Fit the components to the rows of ``X``. ``y`` is ignored."""
-        return self._all_or_nothing(X, continuing=False)
+        with self._all_or_nothing():
+            matrix = self._read(X, reset=True)
+            moments, rank = Moments.of(matrix), self._rank(*matrix.shape)
+            rows = CentredRows.of(matrix, moments)
+            noisy = self._takes_minibatches(matrix)
+            scatter = Data(rows) if noisy else scatter_of(rows, rank, self._device)
+            self._fit(moments, scatter, rank, matrix.dtype, minibatches=rows if noisy else None)
+        return self
 
     def partial_fit(self: _Self, X: Any, y: object = None) -> _Self:
         """Update the fit with more rows. Earlier rows count through a low-rank summary."""
-        return self._all_or_nothing(X, continuing=hasattr(self, "_stream"), streaming=True)
+        with self._all_or_nothing():
+            continuing = hasattr(self, "_stream")
+            if continuing and not self.n_samples_seen_:
+                raise ValueError(
+                    "partial_fit cannot add rows to a fit_covariance, which has neither a mean nor "
+                    "a number of rows. Start a new estimator."
+                )
+            matrix = self._read(X, reset=not continuing)
+            if continuing:
+                rank = self._rank(self.n_components_, matrix.shape[1])
+                moments, scatter = self._stream.joined(matrix, rank, self._device)
+            else:
+                moments, rank = Moments.of(matrix), self._rank(*matrix.shape)
+                scatter = scatter_of(CentredRows.of(matrix, moments), rank, self._device)
+            self._fit(moments, scatter, rank, matrix.dtype, continuing=continuing)
+        return self
+
+    def fit_covariance(self: _Self, C: Any) -> _Self:
+        """Fit the components to a covariance or correlation matrix.
+
+        A DataFrame's columns name the features. ``mean_`` is zero, so centre any data for
+        :meth:`transform` yourself, and standardise it too if ``C`` holds correlations.
+        """
+        with self._all_or_nothing():
+            check_labels(C)
+            given = validate_data(self, as_matrix(C), reset=True)
+            matrix = checked_covariance(given)
+            unit = math.sqrt(matrix.diagonal().max()) or 1.0
+            matrix = matrix / unit / unit
+            # Two rows have their covariance for a scatter.
+            moments = Moments(2, unit, np.zeros(len(matrix)), matrix.diagonal().clip(min=0))
+            scatter = Matrix(torch.as_tensor(matrix, device=self._device))
+            self._fit(moments, scatter, self._rank(*matrix.shape), given.dtype)
+            self.n_samples_seen_ = 0
+        return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The scores ``(X - mean_) @ components_.T``."""
         check_is_fitted(self)
         matrix = self._read(X, reset=False)
-        rows = CentredRows(matrix, 1.0, self.mean_)
-        scores = torch.cat(
-            list(rows.scores(torch.tensor(self.components_.T, device="cpu")))
-        ).numpy()
+        rows = CentredRows(matrix, 1.0, self._centre())
+        scores = torch.cat(list(rows.scores(self._loadings()))).numpy()
         return scores.astype(np.float32) if matrix.dtype == np.float32 else scores
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The points ``X @ components_ + mean_`` that have the scores ``X``."""
         check_is_fitted(self)
-        scores = check_array(from_tensor(X), input_name="X")
+        scores = check_array(as_matrix(X), input_name="X")
         if scores.shape[1] != len(self.components_):
             raise ValueError(
                 f"X has {scores.shape[1]} columns, but inverse_transform takes scores: one column "
                 f"for each of the {len(self.components_)} components."
             )
-        return scores @ self.components_ + self.mean_
+        points = scores @ self.components_ + self.mean_
+        return points.astype(np.float32, copy=False) if scores.dtype == np.float32 else points
 
     def score(self, X: Any, y: object = None) -> float:
         """The share of the variance of ``X``, about ``mean_``, that the components keep."""
         check_is_fitted(self)
         matrix = self._read(X, reset=False)
         moments = Moments.of(matrix, least_unit=self._stream.moments.unit)
-        mean = self.mean_ / moments.unit
+        mean = self._centre() / moments.unit
         total = moments.scatter.sum() + moments.count * np.square(moments.mean - mean).sum()
         rows = CentredRows(matrix, moments.unit, mean)
-        scores = rows.scores(torch.tensor(self.components_.T, device="cpu"))
+        scores = rows.scores(self._loadings())
         return float(sum(piece.square().sum().item() for piece in scores) / total) if total else 1.0
 
     def _read(self, X: Any, reset: bool) -> Any:
         least = 2 if reset else 1
         options = {"accept_sparse": "csr", "ensure_min_samples": least}
         with np.errstate(over="ignore"):  # scikit-learn looks for NaN by summing
-            return validate_data(self, from_tensor(X), reset=reset, **options)
+            return validate_data(self, as_matrix(X), reset=reset, **options)
 
-    def _all_or_nothing(self: _Self, X: Any, continuing: bool, streaming: bool = False) -> _Self:
+    def _loadings(self) -> Tensor:
+        return torch.tensor(self.components_.T, dtype=torch.float64, device="cpu")
+
+    def _centre(self) -> np.ndarray:
+        """``mean_``, with the digits that float32 has cut off."""
+        exact = self._stream.moments.mean * self._stream.moments.unit
+        return np.where(exact.astype(self.mean_.dtype) == self.mean_, exact, self.mean_)
+
+    @property
+    def _device(self) -> torch.device:
+        return torch.device(self.device or "cpu")
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
         before = dict(vars(self))
         try:
             self._check_options()
             with torch.no_grad():
-                self._fit(self._read(X, reset=not continuing), continuing, streaming)
+                yield
         except BaseException:
             self.__dict__ = before
             raise
-        return self
 
     def _check_options(self) -> None:
-        for name in ("n_components", "batch_size", "max_iter"):
+        if self.n_components is not None:
+            check_scalar(self.n_components, "n_components", Integral, min_val=1)
+        if self.warm_start not in (True, False, None):
+            warnings.warn(
+                f"warm_start={self.warm_start!r} counts as {bool(self.warm_start)}. Give True or False.",
+                stacklevel=5,
+            )
+        for name in ("batch_size", "max_iter"):
             check_scalar(getattr(self, name), name, Integral, min_val=1)
         check_number(self.tol, "tol")
         if self.solver not in ("auto", "exact", "minibatch"):
@@ -117,66 +180,62 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
                 f"device={self.device!r} is not available or has no float64. Use device='cpu'."
             ) from error
 
-    def _fit(self, matrix: Any, continuing: bool, streaming: bool) -> None:
-        rank, device = int(self.n_components), torch.device(self.device or "cpu")
-        random = check_random_state(self.random_state)
-        if rank > matrix.shape[1]:
+    def _rank(self, samples: int, features: int) -> int:
+        rank = min(samples, features) if self.n_components is None else int(self.n_components)
+        if rank > features:
             raise ValueError(
-                f"n_components={rank} is more than n_features={matrix.shape[1]}, and that many "
+                f"n_components={rank} is more than n_features={features}, and that many "
                 "orthogonal components do not exist. Lower n_components."
             )
-        if continuing:
-            moments, scatter = self._stream.joined(matrix, device)
-        else:
-            moments = Moments.of(matrix)
+        return rank
+
+    def _fit(
+        self,
+        moments: Moments,
+        scatter: Source,
+        rank: int,
+        dtype: np.dtype,
+        minibatches: CentredRows | None = None,
+        continuing: bool = False,
+    ) -> None:
         if not moments.scatter.any():
             raise ValueError("Every feature of X is constant, so there is no variance to explain.")
-        features = Features(moments, rank, device)
-        target = self._target(features.total, len(features))
-        is_pca = target.is_void(len(features), rank)
+        features = Features(moments, rank, self._device)
+        target = self._target(features.total, len(features), rank)
+        random = check_random_state(self.random_state)
+        label = type(self).__name__ if self.verbose else None
+        options = Options(self.max_iter, self.tol, self.batch_size, label)
+        fit = Fit(scatter, moments.count, features, target, rank, minibatches, options, random)
 
-        rows = CentredRows(matrix, moments.unit, moments.mean)
-        noisy = not (streaming or is_pca) and self._takes_minibatches(matrix)
-        if not continuing:
-            scatter = rows.scatter_times if noisy else exact_scatter(rows, rank, device)
-        exact = features.covariance(scatter, moments.count)
+        start = self._last_loadings(features, rank) if continuing or self.warm_start else None
+        if continuing and start is not None and self._is_stale(moments, fit.share_of_pca(start)):
+            start = None
+        solution = fit.solve(start, gradual=start is None or target != self._fitted_target)
+        if start is None or not continuing:
+            self._rows_at_fresh_start: int = moments.count
+            self._share_at_fresh_start: float = fit.share_of_pca(solution.loadings)
 
-        def sampled(size: int) -> Product:
-            chosen = np.sort(random.randint(rows.count, size=size))
-            return features.covariance(rows.subset(chosen).scatter_times, size)
-
-        width = min(3 * rank + 20, len(features))
-        guess = torch.as_tensor(random.standard_normal((len(features), width)), device=device)
-        summary = summarise(sampled(_SUMMARY_BATCHES * self.batch_size) if noisy else exact, guess)
-
-        # A stream starts afresh whenever it has doubled, so that its first rows do not bind it.
-        doubled = not continuing or moments.count >= 2 * self._rows_at_fresh_start
-        is_warm = not doubled if continuing else self.warm_start
-        start = self._last_loadings(features) if is_warm else None
-        if is_pca:
-            solution = Solution(principal_axes(exact, summary, rank), 1, True)
-        else:
-            product = (lambda x: sampled(self.batch_size)(x)) if noisy else exact
-            solution = self._solve(product, summary, target, start, noisy)
-
-        self._record(solution.loadings, exact, features, moments, rotate=is_pca or target.by_rows)
+        self._record(fit, solution.loadings, moments, np.float32 if dtype == np.float32 else float)
         self.n_iter_ = solution.steps
-        self.solver_ = "minibatch" if noisy else "exact"
+        self.solver_ = "minibatch" if fit.is_noisy else "exact"
         self._fitted_target: Target = target
         scale = math.sqrt(moments.count * moments.variance)
-        self._stream: Stream = Stream(
-            moments, scale * features.expand(summary.factor).cpu().numpy()
-        )
-        if doubled:
-            self._rows_at_fresh_start: int = moments.count
+        factor = scale * features.expand(fit.summary.factor).cpu().numpy()
+        self._stream: Stream = Stream(moments, factor)
         if not solution.converged:
             warnings.warn(
                 f"{type(self).__name__} did not converge in {solution.steps} steps. The components "
                 "are orthonormal, but may keep less variance or have more zeros than they could. "
                 "Raise max_iter or tol, or ask for fewer zeros.",
                 ConvergenceWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
+
+    def _is_stale(self, moments: Moments, share_of_pca: float) -> bool:
+        """Whether a stream has doubled or changed, so that its first rows must not bind it."""
+        # Estimators that the first release pickled have no share on record.
+        has_changed = share_of_pca < _STALE * getattr(self, "_share_at_fresh_start", 0.0)
+        return has_changed or moments.count >= 2 * self._rows_at_fresh_start
 
     def _takes_minibatches(self, matrix: Any) -> bool:
         if self.solver != "auto":
@@ -184,63 +243,23 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         many_rows = matrix.shape[0] >= _MANY_BATCHES * self.batch_size
         return many_rows and stored_entries(matrix) >= _MANY_ENTRIES
 
-    def _last_loadings(self, features: Features) -> Tensor | None:
+    def _last_loadings(self, features: Features, rank: int) -> Tensor | None:
         """The last fit's components as a start, if they have the right shape."""
-        last = getattr(self, "components_", np.empty(0))
-        if last.shape != (self.n_components, features.total):
+        if getattr(self, "components_", np.empty(0)).shape != (rank, features.total):
             return None
-        return polar(torch.tensor(last.T, device=features.indices.device)[features.indices])
+        return polar(self._loadings().to(self._device)[features.indices])
 
-    def _solve(
-        self, product: Product, summary: Summary, target: Target, start: Tensor | None, noisy: bool
-    ) -> Solution:
-        gradual = start is None or target != self._fitted_target
-        if start is None:
-            axes = summary.axes[:, : self.n_components]
-            start = axes if target.by_rows else quartimax(axes)
-        rounds = math.ceil(self.max_iter / STEPS_PER_ROUND)
-        tolerance = self.tol * (_NOISE_ALLOWANCE if noisy else 1)
-        with trange(1, rounds + 1, desc=type(self).__name__, disable=not self.verbose) as bar:
-            return solve(
-                product,
-                summary,
-                start,
-                target,
-                bar,
-                tolerance=tolerance,
-                gradual=gradual,
-                noisy=noisy,
-            )
-
-    def _record(
-        self, x: Tensor, covariance: Product, features: Features, moments: Moments, rotate: bool
-    ) -> None:
-        """Set the fitted attributes. With ``rotate``, take the principal basis of the span."""
-        scores = x.T @ covariance(x)
-        if rotate:
-            values, vectors = torch.linalg.eigh(scores)
-            x, scores = x @ vectors, values.diag()
-        order = scores.diagonal().argsort(descending=True, stable=True)
-        x, scores = x[:, order], scores[order][:, order]
-        # Among the largest loadings the first one sets the sign, so rounding cannot flip it.
-        leading = (x.abs() >= (1 - 1e-6) * x.abs().amax(0)).byte().argmax(0, keepdim=True)
-        x = x * x.gather(0, leading).sign() + 0.0  # adding zero turns -0.0 into 0.0
-
-        # The diagonal of a Cholesky factor is what each score adds to those before it. The ridge
-        # allows for scores that add nothing.
-        ridge = 1e-13 * scores.trace() * torch.eye(len(scores), dtype=x.dtype, device=x.device)
-        adjusted = torch.linalg.cholesky_ex(scores + ridge).L.diagonal().square() - ridge.diagonal()
-        varying = int(np.count_nonzero(moments.scatter))
-        shares = (torch.stack([scores.diagonal(), adjusted]).clamp_min(0) / varying).cpu().numpy()
-
-        self.components_: np.ndarray = features.expand(x).T.contiguous().cpu().numpy()
-        self.mean_: np.ndarray = moments.mean * moments.unit
-        self.explained_variance_ratio_, self.adjusted_variance_ratio_ = shares
+    def _record(self, fit: Fit, loadings: Tensor, moments: Moments, dtype: type) -> None:
+        """Set the fitted attributes."""
+        x, variances = canonical(loadings, fit)
+        shares = (variances / np.count_nonzero(moments.scatter)).cpu().numpy()
+        self.components_: np.ndarray = fit.features.expand(x).T.cpu().numpy().astype(dtype, order="C")
+        self.mean_: np.ndarray = (moments.mean * moments.unit).astype(dtype)
+        self.explained_variance_ratio_, self.adjusted_variance_ratio_ = shares.astype(dtype)
         with np.errstate(over="ignore", under="ignore"):  # in extreme units only shares are finite
-            variances = (
-                shares * moments.scatter.sum() / (moments.count - 1) * moments.unit * moments.unit
-            )
-        self.explained_variance_, self.adjusted_variance_ = variances
+            total = moments.scatter.sum() / (moments.count - 1)
+            absolute = (shares * total * moments.unit * moments.unit).astype(dtype)
+        self.explained_variance_, self.adjusted_variance_ = absolute
         self.n_components_, self.n_samples_seen_ = x.shape[1], moments.count
 
     @property

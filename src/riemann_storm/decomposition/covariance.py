@@ -1,5 +1,6 @@
 """The covariance ``C`` as a product ``x -> C x``, and its low-rank summary."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..geometry.qr import householder_qr
 from .data import CentredRows, Moments
+from .sources import Factor, Source, Sum, scatter_of
 
 Product = Callable[[Tensor], Tensor]
 
@@ -27,7 +29,9 @@ class Features:
         self.total = len(varying)
         kept = np.argsort(~varying, kind="stable")[: max(varying.sum(), rank)]
         self.indices = torch.as_tensor(np.sort(kept), device=device)
-        self._variance = float(moments.variance)
+        self.variance = float(moments.variance)
+        relative = moments.scatter / (moments.count * self.variance)
+        self.relative_variances = torch.as_tensor(relative, device=device)[self.indices]
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -38,17 +42,36 @@ class Features:
             return x
         return x.new_zeros(self.total, x.shape[1]).index_copy_(0, self.indices, x)
 
-    def covariance(self, scatter_times: Product, count: int) -> Product:
-        """``C`` on these features, from the scatter of ``count`` rows on all features."""
-        return lambda x: scatter_times(self.expand(x))[self.indices] / (count * self._variance)
 
 
-def exact_scatter(rows: CentredRows, rank: int, device: torch.device) -> Product:
-    """``x -> A'A x``, through ``A'A`` itself if forming it is cheaper than a fit's passes."""
-    if not rows.is_sparse and len(rows.mean) <= min(2 * rows.count, 100 * (rank + 5), 2048):
-        scatter = rows.scatter(device)
-        return lambda x: (x.T @ scatter).T
-    return rows.scatter_times
+class Covariance(Source):
+    """``C`` on the chosen ``features``, from the ``scatter`` of ``count`` rows on all of them."""
+
+    def __init__(self, scatter: Source, count: int, features: Features) -> None:
+        self._scatter, self._features = scatter, features
+        self._factor = 1 / (count * features.variance)
+        self.diagonal = features.relative_variances
+
+    def times(self, x: Tensor) -> Tensor:
+        features = self._features
+        image = self._scatter.times(features.expand(x))
+        return (image if len(features) == features.total else image[features.indices]) * self._factor
+
+    def narrowed(self) -> "Covariance":
+        other = copy.copy(self)
+        other._scatter = self._scatter.narrowed()
+        return other
+
+    def along(self, x: Tensor) -> float:
+        """The variance that orthonormal columns keep."""
+        return (x * self.times(x)).sum().item()
+
+    def block(self, indices: Tensor) -> Tensor:
+        return self._scatter.block(self._features.indices[indices]) * self._factor
+
+    @property
+    def cost(self) -> int:
+        return self._scatter.cost
 
 
 class Summary(NamedTuple):
@@ -58,18 +81,25 @@ class Summary(NamedTuple):
     axes: Tensor
     #: ``F``, with ``F F'`` close to ``C`` along those axes, and ``C - F F'`` positive semidefinite.
     factor: Tensor
-    largest_eigenvalue: float
+    eigenvalues: Tensor
+
+    @property
+    def largest_eigenvalue(self) -> float:
+        return self.eigenvalues[0].item()
 
 
-def summarise(product: Product, guess: Tensor, rounds: int = _POWER_ROUNDS) -> Summary:
-    """Block power iteration from ``guess``, then the Nystrom approximation on its range."""
-    for _ in range(rounds):
+def summarise(product: Product, guess: Tensor, resolution: float) -> Summary:
+    """Block power iteration from ``guess``, then the Nystrom approximation on its range.
+
+    ``resolution`` is the relative error of a product.
+    """
+    for _ in range(_POWER_ROUNDS):
         guess = product(householder_qr(guess))
     basis = householder_qr(guess)
     image = product(basis)
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(basis.T @ image))
-    weights = torch.where(values > 1e-12 * values[0], values.rsqrt(), 0.0)
-    return Summary(basis @ vectors, image @ (vectors * weights), values[0].item())
+    weights = torch.where(values > 10 * resolution * values[0], values.rsqrt(), 0.0)
+    return Summary(basis @ vectors, image @ (vectors * weights), values)
 
 
 def principal_axes(product: Product, summary: Summary, rank: int) -> Tensor:
@@ -94,11 +124,11 @@ class Stream(NamedTuple):
     moments: Moments
     factor: np.ndarray
 
-    def joined(self, matrix: object, device: torch.device) -> tuple[Moments, Product]:
+    def joined(self, matrix: object, rank: int, device: torch.device) -> tuple[Moments, Source]:
         """The moments and the scatter of the past rows together with new ones."""
         new = Moments.of(matrix, least_unit=self.moments.unit)
         merged, ratio = self.moments.merged(new), self.moments.unit / new.unit
         shift = (ratio * self.moments.mean - merged.mean) * np.sqrt(self.moments.count)
         past = torch.as_tensor(np.column_stack([ratio * self.factor, shift]), device=device)
         rows = CentredRows(matrix, merged.unit, merged.mean)
-        return merged, lambda x: past @ (past.T @ x) + rows.scatter_times(x)
+        return merged, Sum(Factor(past.T), scatter_of(rows, rank, device))

@@ -1,5 +1,6 @@
-"""The user's matrix, read in small float64 pieces: never changed, copied whole or densified."""
+"""The user's matrix, read in small pieces: never changed or densified, and copied only if small."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +13,24 @@ from torch import Tensor
 # The entries in a piece. A dense one should stay in the cache between its two products.
 _DENSE_PIECE = 2**17
 _SPARSE_PIECE = 2**21
+_STORED_PIECE = 2**21
+_LEAST_AS_STORED = 2**22
 
 
-def from_tensor(data: Any) -> Any:
-    """A tensor as a NumPy or SciPy matrix. Anything else passes through."""
+def as_matrix(data: Any) -> Any:
+    """A tensor as a NumPy or SciPy matrix. Anything else passes, unless it is masked."""
+    if np.ma.is_masked(data):
+        raise ValueError(
+            "The input has masked entries, which count as missing, like NaN. Drop those rows, or "
+            "fill the entries in first, for example with sklearn.impute."
+        )
     if not isinstance(data, Tensor):
         return data
     data = data.detach().cpu()
-    if data.dtype == torch.bfloat16:
+    if data.dtype == torch.bfloat16 or (data.dtype == torch.float16 and data.layout != torch.strided):
         data = data.float()
+    if data.layout != torch.strided and data.dense_dim():  # whole rows are stored
+        data = data.to_dense()
     if data.layout == torch.strided:
         return data.numpy()
     entries = data.to_sparse_coo().coalesce()
@@ -49,6 +59,12 @@ def pieces(matrix: Any, unit: float = 1.0, least_rows: int = 64) -> Iterator[Any
             yield np.multiply(piece, 1 / unit, dtype=np.float64, order="C")
 
 
+def _largest_size(matrix: Any) -> float:
+    if sparse.issparse(matrix):
+        return max(abs(piece).max() for piece in pieces(matrix))
+    return max(abs(float(matrix.max())), abs(float(matrix.min())))
+
+
 @dataclass(frozen=True)
 class Moments:
     """Each feature's mean and scatter (sum of squared deviations), in multiples of ``unit``.
@@ -64,7 +80,7 @@ class Moments:
 
     @classmethod
     def of(cls, matrix: Any, least_unit: float = 2.0**-1000) -> "Moments":
-        peak = max(abs(piece).max() for piece in pieces(matrix))
+        peak = _largest_size(matrix)
         unit = max(2.0 ** (int(np.frexp(peak)[1]) - 1) if peak else 0.0, least_unit)
         parts = (cls._of_piece(piece, unit) for piece in pieces(matrix, unit))
         total = next(parts)
@@ -115,13 +131,34 @@ class CentredRows:
     centred implicitly.
     """
 
-    def __init__(self, matrix: Any, unit: float, mean: np.ndarray) -> None:
+    def __init__(self, matrix: Any, unit: float, mean: np.ndarray, as_stored: bool = False) -> None:
+        self._multiplies_as_stored = as_stored
         self.matrix, self.unit, self.mean = matrix, unit, mean
         self.count: int = matrix.shape[0]
         self.is_sparse: bool = sparse.issparse(matrix)
 
+    @classmethod
+    def of(cls, matrix: Any, moments: Moments) -> "CentredRows":
+        """Large float32 data is multiplied without conversion, if its means cost little accuracy."""
+        as_stored = (
+            isinstance(matrix, np.ndarray)
+            and matrix.dtype == np.float32
+            and matrix.size >= _LEAST_AS_STORED
+            and min(matrix.strides) > 0
+            and 1e-12 < moments.unit < 1e12
+            and bool((moments.mean**2 <= 100 * moments.scatter / moments.count).all(where=moments.scatter > 0))
+            and np.square(moments.mean).mean() <= 100 * moments.variance
+        )
+        return cls(matrix, moments.unit, moments.mean, as_stored)
+
     def subset(self, rows: np.ndarray) -> "CentredRows":
-        return CentredRows(self.matrix[rows], self.unit, self.mean)
+        return CentredRows(self.matrix[rows], self.unit, self.mean, self._multiplies_as_stored)
+
+    def columns(self, features: np.ndarray) -> "CentredRows":
+        return CentredRows(self.matrix[:, features], self.unit, self.mean[features])
+
+    def dense(self, device: torch.device) -> Tensor:
+        return torch.cat(list(self._dense_pieces(device)))
 
     def _dense_pieces(self, device: torch.device) -> Iterator[Tensor]:
         for piece in pieces(self.matrix, self.unit):
@@ -138,6 +175,8 @@ class CentredRows:
 
     def scatter_times(self, x: Tensor) -> Tensor:
         """``A'A x``."""
+        if self._multiplies_as_stored and x.is_cpu:
+            return self._float32_scatter_times(x)
         if not self.is_sparse:
             transposed = x.new_zeros(x.shape[::-1])
             for piece in self._dense_pieces(x.device):
@@ -150,10 +189,27 @@ class CentredRows:
             total += piece.T @ scores - np.outer(self.mean, scores.sum(axis=0))
         return torch.from_numpy(total).to(x.device)
 
+    def _float32_scatter_times(self, x: Tensor) -> Tensor:
+        """Products with the rows as they lie, centred afterwards, and summed in float64."""
+        mean, narrow = torch.from_numpy(self.mean), (x.T / self.unit).float().contiguous()
+        offset, total, weights = x.T @ mean, x.new_zeros(x.shape[::-1]), x.new_zeros(x.shape[1])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            matrix = torch.from_numpy(self.matrix)
+        for piece in matrix.split(max(_STORED_PIECE // len(mean), 256)):
+            scores = (piece @ narrow.T).T - offset[:, None]
+            total += scores.float() @ piece
+            weights += scores.sum(1)
+        return total.div_(self.unit).addr_(weights, mean, alpha=-1).T
+
     def scatter(self, device: torch.device) -> Tensor:
-        """``A'A``, for dense data with few features."""
+        """``A'A``, for few features."""
         total = np.zeros((len(self.mean), len(self.mean)))
         for piece in pieces(self.matrix, self.unit, least_rows=2048):
+            if self.is_sparse:
+                sums = np.outer(piece.sum(axis=0) - piece.shape[0] * self.mean / 2, self.mean)
+                total += (piece.T @ piece).toarray() - sums - sums.T
+                continue
             piece -= self.mean
             total += piece.T @ piece  # NumPy, unlike torch, computes only one triangle of this
         return torch.from_numpy(total).to(device)

@@ -1,6 +1,7 @@
 """The two estimators: their arguments, and the sparsity that these ask for."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
@@ -21,12 +22,14 @@ class SparsePCA(OrthogonalLoadings):
     Give one of ``alpha``, ``sparsity`` and ``n_nonzero``, or none for 75% zeros.
 
     Args:
-        n_components: the number of components.
+        n_components: the number of components. None takes as many as there are features or
+            samples, whichever is fewer.
         alpha: minimise ``E|a - XX'a|^2 / 2 + alpha |X|_1``, on data scaled to a mean feature
             variance of 1. It has no unit, and 0 gives PCA.
         sparsity: the share of loadings that are zero. This keeps more variance than an
             ``alpha`` with as many zeros, because the other loadings are not shrunk.
-        n_nonzero: the number of nonzero loadings in each component.
+        n_nonzero: the number of nonzero loadings in each component, or a list with a number
+            for each, in the order of ``components_``.
         solver: ``"exact"`` gradients, ``"minibatch"``, or ``"auto"`` to choose by size.
         batch_size: the rows in a minibatch. One is drawn every ten steps.
         max_iter: the most steps, rounded up to a multiple of ten.
@@ -39,6 +42,7 @@ class SparsePCA(OrthogonalLoadings):
 
     Attributes:
         components_: orthonormal rows, by falling variance, each with its largest loading positive.
+            With a list of counts, only components of equal count are ordered so.
         mean_: each feature's mean.
         explained_variance_: the variance of each score.
         explained_variance_ratio_: the same as a share of the total. Its sum is the share kept.
@@ -52,11 +56,11 @@ class SparsePCA(OrthogonalLoadings):
 
     def __init__(
         self,
-        n_components: int = 2,
+        n_components: int | None = 2,
         *,
         alpha: float | None = None,
         sparsity: float | None = None,
-        n_nonzero: int | None = None,
+        n_nonzero: int | Sequence[int] | None = None,
         solver: str = "auto",
         batch_size: int = 2048,
         max_iter: int = 5000,
@@ -79,15 +83,13 @@ class SparsePCA(OrthogonalLoadings):
         self.device = device
         self.verbose = verbose
 
-    def _target(self, features: int, varying: int) -> Target:
+    def _target(self, features: int, varying: int, rank: int) -> Target:
         _at_most_one(alpha=self.alpha, sparsity=self.sparsity, n_nonzero=self.n_nonzero)
-        rank = self.n_components
         if self.alpha is not None:
             check_number(self.alpha, "alpha")
             return Strength(False, float(self.alpha))
         if self.n_nonzero is not None:
-            check_scalar(self.n_nonzero, "n_nonzero", Integral, min_val=1, max_val=features)
-            return Count(False, int(self.n_nonzero), per_component=True)
+            return Count(False, _checked_counts(self.n_nonzero, features, rank), per_component=True)
         if self.sparsity is None:
             return Count(False, max(round(_DEFAULT_SHARE * varying * rank), rank))
         check_number(self.sparsity, "sparsity")
@@ -115,7 +117,7 @@ class CISE(OrthogonalLoadings):
 
     def __init__(
         self,
-        n_components: int = 2,
+        n_components: int | None = 2,
         *,
         alpha: float | None = None,
         n_features_to_select: int | None = None,
@@ -140,8 +142,8 @@ class CISE(OrthogonalLoadings):
         self.device = device
         self.verbose = verbose
 
-    def _target(self, features: int, varying: int) -> Target:
-        rank, count = self.n_components, self.n_features_to_select
+    def _target(self, features: int, varying: int, rank: int) -> Target:
+        count = self.n_features_to_select
         _at_most_one(alpha=self.alpha, n_features_to_select=count)
         if self.alpha is not None:
             check_number(self.alpha, "alpha")
@@ -161,6 +163,18 @@ class CISE(OrthogonalLoadings):
         check_is_fitted(self)
         mask = self.components_.any(axis=0)
         return np.flatnonzero(mask) if indices else np.asarray(mask)
+
+
+def _checked_counts(counts: Any, features: int, rank: int) -> int | tuple[int, ...]:
+    is_list = np.ndim(counts) == 1
+    for count in counts if is_list else [counts]:
+        check_scalar(count, "n_nonzero", Integral, min_val=1, max_val=features)
+    if is_list and len(counts) != rank:
+        raise ValueError(
+            f"n_nonzero has {len(counts)} counts, but there are {rank} components. Give one count "
+            f"for each, or set n_components={len(counts)}."
+        )
+    return tuple(map(int, counts)) if is_list else int(counts)
 
 
 def _at_most_one(**requests: object) -> None:

@@ -19,7 +19,7 @@ from .._method.gauges import Gauges
 from .._method.momentum import Momentum
 from .._method.state import State
 from ..geometry import Stiefel
-from ..geometry.qr import polar
+from ..geometry.qr import cholesky_qr, polar
 from ..penalties import Penalty
 from .covariance import Product, Summary
 from .targets import Count, Target, penalised
@@ -48,9 +48,13 @@ class Solution(NamedTuple):
 
 def quartimax(axes: Tensor) -> Tensor:
     """Rotate orthonormal columns towards the largest sum of fourth powers: a sparse start."""
-    rotated = axes
+    rotated, last = axes, 0.0
     for _ in range(_QUARTIMAX_ROUNDS):
-        rotated = axes @ polar(axes.T @ rotated**3)
+        cubes = rotated**3
+        rotated = axes @ polar(axes.T @ cubes)
+        if (value := (cubes * rotated).sum().item()) < (1 + 1e-5) * last:
+            break
+        last = value
     return rotated
 
 
@@ -95,7 +99,9 @@ def solve(
         # dual step must be stiff enough to hold the zeros against that.
         concavity = price / len(variances) - variances.min().item()
         largest = torch.linalg.eigvalsh(scores)[-1].item()
-        size = _STEP / max(largest, 15 * concavity, 0.02 * top)
+        # With few loadings in wide data, the gradient on the zeros dwarfs the variance. It bends
+        # the objective too, and would throw the iterate off its support and back for ever.
+        size = _STEP / max(largest, 15 * concavity, 0.02 * top, run.steepest)
         if is_count:
             zeros = penalised(penalty, start)
         run.descend(penalty, size, zeros)
@@ -106,20 +112,22 @@ def solve(
         calm = calm + 1 if round_ > ramp and abs(price - kept - last) <= tolerance * kept else 0
         last = price - kept
         if calm >= _CALM_ROUNDS and round_ >= next_try:
-            if (loadings := target.exactly(run.x, zeros)) is not None:
+            if (loadings := target.exactly(run.result(), zeros)) is not None:
                 return Solution(loadings, run.steps, True)
             next_try = round_ + _RETRY_ROUNDS
-    return Solution(target.at_any_cost(run.x, zeros), run.steps, False)
+    return Solution(target.at_any_cost(run.result(), zeros), run.steps, False)
 
 
 class _Run:
     """The iterate, and the model of ``C x`` that drives it between readings of the data."""
 
     def __init__(self, summary: Summary, start: Tensor) -> None:
-        self._factor = summary.factor.T.contiguous()
+        self._factor = summary.factor.T.to(start).contiguous()
         self.x = _column_major(start).clone()
         #: The slope of the loss along the manifold.
         self.slope = self._remainder = torch.zeros_like(self.x)
+        #: The largest norm of a column of ``C x``.
+        self.steepest = 0.0
         x = self.x[None]
         state = State(Momentum.create(x), Gauges.create(x), [])
         self._block = Block(_STIEFEL, self.x.shape, state, x, self.slope[None])
@@ -128,6 +136,10 @@ class _Run:
     def steps(self) -> int:
         return self._block.state.step
 
+    def result(self) -> Tensor:
+        """The iterate in float64, and orthonormal to that precision."""
+        return self.x if self.x.dtype == torch.float64 else cholesky_qr(self.x.double()[None])[0][0]
+
     def _low_rank(self, x: Tensor) -> Tensor:
         return ((x.T @ self._factor.T) @ self._factor).T
 
@@ -135,7 +147,9 @@ class _Run:
         """Blend a new reading into the remainder, and return the scores' covariance ``X'CX``."""
         low_rank = self._low_rank(self.x)
         self._remainder = self._remainder.lerp(product(self.x) - low_rank, weight)
-        return self.x.T @ (low_rank + self._remainder)
+        image = low_rank + self._remainder
+        self.steepest = torch.linalg.vector_norm(image, dim=0).max().item()
+        return self.x.T @ image
 
     def descend(self, penalty: Penalty, size: float, zeros: Tensor) -> None:
         """A round of constant steps with heavy momentum, which suit a known curvature.

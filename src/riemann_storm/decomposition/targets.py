@@ -3,7 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
@@ -65,29 +67,43 @@ class Strength(Target):
 class Count(Target):
     """Keep ``keep`` loadings, rows, or with ``per_component`` loadings in each column.
 
+    In the last case ``keep`` may be a tuple, with a count for each column.
+
     The penalty falls on the others alone, so what is kept is not shrunk.
     """
 
-    keep: int
+    keep: Any
     per_component: bool = False
 
     def _candidates(self, features: int, rank: int) -> int:
         return features if self.by_rows or self.per_component else features * rank
 
     def is_void(self, features: int, rank: int) -> bool:
-        return self.keep >= self._candidates(features, rank)
+        return np.min(self.keep) >= self._candidates(features, rank)
+
+    def total(self, rank: int) -> int:
+        """The loadings, or rows, that are kept in all."""
+        return sum(self.counts(rank)) if self.per_component else self.keep
+
+    def counts(self, rank: int) -> list[int]:
+        """The loadings of each column, if one budget were shared out evenly."""
+        if self.per_component:
+            return np.broadcast_to(self.keep, rank).tolist()
+        return [self.keep // rank + (index < self.keep % rank) for index in range(rank)]
 
     def penalty(self, worth: Tensor, progress: float, hard: float) -> ScaledPenalty:
         # The count falls by the same factor in each round, since the last cuts cost the most.
         candidates = self._candidates(*worth.shape)
-        keep = round(self.keep * math.pow(candidates / self.keep, 1 - progress))
+        final = np.minimum(self.keep, candidates)
+        keep = np.round(final * (candidates / final) ** (1 - progress)).astype(int)
         if self.by_rows:
             worth = worth.sum(1, keepdim=True)
         elif not self.per_component:  # every component needs at least one loading
             worth = worth.scatter(0, worth.argmax(0, keepdim=True), math.inf)
         pools = worth.T.reshape(-1, candidates)
-        kept = pools.topk(keep, sorted=False).indices
-        weights = torch.full_like(pools, hard).scatter_(1, kept, 0.0)
+        weights = torch.full_like(pools, hard)
+        for pool, row, count in zip(pools, weights, np.broadcast_to(keep, len(pools)), strict=True):
+            row[_largest(pool, count)] = 0.0
         return self._penalty(weights.reshape(worth.T.shape).T)
 
     def exactly(self, x: Tensor, zeros: Tensor) -> Tensor | None:
@@ -100,7 +116,7 @@ class Count(Target):
     def at_any_cost(self, x: Tensor, zeros: Tensor) -> Tensor:
         least = 1 if self.per_component else x.shape[1]
         for share in _RETREAT:
-            stricter = replace(self, keep=max(round(share * self.keep), least))
+            stricter = replace(self, keep=np.maximum(np.round(share * np.array(self.keep)), least))
             zeros = penalised(stricter.penalty(x.square(), 1.0, 1.0), x)
             if (point := self.exactly(x, zeros)) is not None:
                 return point
@@ -111,9 +127,16 @@ class Count(Target):
         if self.by_rows:
             return int(x.any(1).sum()) - self.keep
         if self.per_component:
-            return int(x.count_nonzero(0).max()) - self.keep
+            return int((x.count_nonzero(0).cpu().numpy() - self.keep).max())
         excess = int(x.count_nonzero()) - self.keep
         return excess if excess > 0.005 * x.numel() else 0
+
+
+def _largest(values: Tensor, count: int) -> Tensor:
+    """The places of the largest values. NumPy finds them several times as fast as torch."""
+    if not values.is_cpu:
+        return values.topk(count, sorted=False).indices
+    return torch.from_numpy(np.argpartition(values.numpy(), -count)[-count:])
 
 
 def penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:

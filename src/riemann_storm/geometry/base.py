@@ -60,7 +60,7 @@ class Geometry(ABC):
         Unlike ``restrict``, this reads nothing from the device. It returns each member's
         remaining violation, which more ``effort`` reduces, or None if it is exact.
         """
-        x.copy_(self.project(x.masked_fill_(zeros, 0.0)))
+        x.masked_fill_(zeros, 0.0)
         return None
 
     def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:

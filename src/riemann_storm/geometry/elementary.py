@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._tensors import Scalars, add_scaled, widest
 from .base import Geometry
+from .support import normalise_on_support_
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,9 @@ class Sphere(Geometry):
     def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
         point = self.project(widest(x).masked_fill(~support, 0.0))
         return point.to(x.dtype) if point.isfinite().all() else None
+
+    def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> None:
+        normalise_on_support_(x, (~zeros).to(x.dtype), -1)
 
     def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:
         return 0.0 if len(shape) - 1 in axes else math.nextafter(1 - 1 / shape[-1], 1)

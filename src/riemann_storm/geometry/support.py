@@ -46,14 +46,20 @@ def approach_orthonormal_(x: Tensor, zeros: Tensor, effort: int) -> Tensor:
     ``effort`` is the number of conjugate-gradient rounds. Returns each matrix's error.
     """
     mask = (~zeros).to(x.dtype)
-    x.masked_fill_(zeros, 0.0)
     newton_rounds = math.isqrt(max(effort // 2, 1))
     for _ in range(newton_rounds):
-        x /= torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_min_(1e-12)
+        normalise_on_support_(x, mask, 1)
         correction = _correction(x, mask, _defect(x), effort // newton_rounds).nan_to_num_(0, 0, 0)
         # Far from a solution the linear model can ask for more than the entries themselves.
         x += correction.div_(spread((2 * norms(correction) / norms(x)).clamp_min_(1), x))
     return _defect(x).abs_().amax((1, 2))
+
+
+def normalise_on_support_(x: Tensor, mask: Tensor, axis: int) -> None:
+    """Mask the vectors along ``axis`` and scale them to norm 1. One that vanishes starts anew."""
+    lengths = torch.linalg.vector_norm(x.mul_(mask), dim=axis, keepdim=True)
+    x.addcmul_(mask, lengths == 0).add_(0.0)  # adding zero turns -0.0 into 0.0
+    x /= torch.linalg.vector_norm(x, dim=axis, keepdim=True).clamp_min_(1e-30)
 
 
 def _defect(point: Tensor) -> Tensor:

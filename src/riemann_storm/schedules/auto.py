@@ -140,7 +140,7 @@ def _balance(blocks: list[Block]) -> None:
         dual += pace.dual_weight() * reading.lag**2
         primal += (pace.last_lr * pace.last_move(reading)) ** 2 / _short_size(block)
     # The two trade energy back and forth ever more slowly, so the steering slows down too.
-    rate = min(c.BALANCE_RATE / blocks[0].state.step, 1 - c.DUAL_FALL)
-    factor = math.exp(-rate if dual > c.LAGGING * primal else c.UP * rate)
+    rate = min(c.BALANCE_POWER / blocks[0].state.step, 1 - c.DUAL_FALL)
+    factor = math.exp(-rate if dual > c.LAGGING * primal else rate / 2)
     for block in blocks:
         block.state.paces[0].rebalance(factor)

@@ -2,40 +2,68 @@
 
 from typing import NamedTuple
 
-# The preconditioned step
+# The rate of the preconditioned step
 
-#: An entry's rate, over its parameter's radius. Transformers suffer from more at the start, and
-#: strongly penalised networks would like twice as much.
-RATE = 0.09
-#: The rate falls as the root of ``1 + age / HALF_LIFE``, which averages noise out with no scheduler.
-HALF_LIFE = 250.0
-#: A penalty keeps noise from piling up in its weights, so they can move faster by this factor.
-PENALISED_RATE = 1.4
-VECTOR_RATE = 0.7
-#: The least radius, for weights that start at zero: about a usual layer's, and a usual bias's.
+#: An entry's first rate, over its parameter's radius. Wide transformers suffer from more.
+RATE = 0.12
+#: The rate falls as the root of ``1 + age / HALF_LIFE``, which averages noise out unaided.
+HALF_LIFE = 50.0
+#: A matrix of at least this rank counts as a network's layer, where long steps keep paying.
+#: Anything smaller is treated as a regression, which reaches its minimum and should calm down.
+LEAST_LAYER_RANK = 10
+#: So that ages faster, by this times any negative agreement.
+CALMING = 12.0
+#: Under a strong penalty, weights have far to go at a steady pull. A layer's rate then rises up to
+#: this factor, and by half as much where the squared ratio of noise to pull is FAINT_PULL.
+PENALISED_RATE, FAINT_PULL = 2.6, 700.0
+#: Biases and gains shift every output at once, so they move a little less.
+VECTOR_RATE = 0.85
+#: A levelled move is this share of the rate, as a root mean square, like Adam's under noise.
+LEVELLED_LENGTH = 0.25
+#: A direction is stretched to that length by at most this factor, so it fades at a solution.
+LEVELLED_BOOST = 6.0
+
+# The radius
+
+#: The least one, for weights that start at zero: about a usual layer's, and a usual bias's.
 LEAST_MATRIX_RADIUS, LEAST_VECTOR_RADIUS = 0.02, 0.1
-#: A levelled move is at most this share of the rate, as a root mean square. Adam's moves are about
-#: as long under noise. The boost lets a move of low rank reach that length.
-LEVELLED_LENGTH, LEVELLED_BOOST = 0.25, 6.0
-#: ``alpha``, and the weight of a new batch in the second moments.
-MOMENTUM_WEIGHT, SQUARES_WEIGHT = 0.15, 0.01
-#: The levelling is renewed by this share at this interval, which costs less than its use.
-RENEWAL, RENEWAL_INTERVAL = 0.7, 10
+#: Noise raises a norm too. So the radius follows it up only as far as the outward push exceeds
+#: OUTWARD + CHANCE / sqrt(entries), and then at this rate.
+OUTWARD, CHANCE, RADIUS_RATE = 0.02, 1.5, 0.35
+#: It comes down by RADIUS_FALL a step while it is over this many times the weights' size.
+RADIUS_SLACK, RADIUS_FALL = 2.0, 0.98
 
 # The gain: a factor of at most 1 on the rate, steered by the agreement of successive gradients
 
-INSPECTION_INTERVAL = 3
-#: The weight of an inspection in the running means.
-SMOOTHING = 0.2
+#: An inspection costs about half a step. This is its interval, and its weight in the running means.
+INSPECTION_INTERVAL, SMOOTHING = 3, 0.2
 #: A good start survives moves this short, and a poor one shows itself by agreement.
 FIRST_GAIN = 0.02
-#: The gain's logarithm rises by DRIFT + RISE * agreement in a step, and falls by FALL times any
-#: agreement below OVERSHOOT. Networks train best a little above that value.
+#: In a step the gain's logarithm rises by DRIFT + RISE * agreement, and falls by FALL times any
+#: agreement below OVERSHOOT. Networks with little noise train best just above that.
 DRIFT, RISE, FALL, OVERSHOOT = 0.02, 0.4, 0.4, -0.55
-#: Agreement above this level is no noise: the weights are travelling.
-TRAVEL = 0.4
-#: The radius follows the weights only while the gradient pushes them outwards, beyond this level.
-OUTWARD, RADIUS_RATE = 0.02, 0.3
+#: Agreement above this is no noise. The weights are travelling, and the clock runs back at REWIND.
+TRAVEL, REWIND = 0.4, 0.02
+#: A move may be this many times the recent ones, whose record fades by STRIDE_FALL a step, though
+#: not below the rounding of float64.
+STRIDE_SLACK, STRIDE_FALL, LEAST_STRIDE = 3.0, 0.95, 1e-16
+
+# The running means of the preconditioned step
+
+#: ``alpha`` goes from the first to the second over about this age. Early on, gradients date fast.
+FIRST_MOMENTUM_WEIGHT, LAST_MOMENTUM_WEIGHT, MOMENTUM_AGE = 0.15, 0.06, 200.0
+#: The second moments must remember a rare word or class until it comes again.
+SQUARES_WEIGHT = 0.005
+#: An inspection changes an entry's second moment by this much in the logarithm, by its signs. In a
+#: layer that only adds noise, until the layer begins to settle.
+ADAPTATION = 0.25
+#: An entry's scale is at least this share of the whole gradient's.
+LEAST_SCALE = 1e-10
+#: Levelling raises weak directions by at most the inverse root of this, since they are mostly noise.
+PLAINNESS = 0.1
+#: It is renewed by this share. That costs products of the rank's size, so the interval is a sixth
+#: of the rank, within these limits.
+RENEWAL, RENEWAL_INTERVALS = 0.7, (4, 10)
 
 # The plain step
 
@@ -55,8 +83,6 @@ class Profile(NamedTuple):
 SEARCH = Profile(limit=1.0, floor=0.02, boost=6.0, duration=150)
 #: In a foreign metric a long move can overflow.
 FOREIGN = Profile(limit=0.03, floor=0.3)
-#: Held zeros are restored by a linear model, which holds for moves up to this share of the radius.
-HELD_LIMIT = 0.01
 #: Up to this step, term i of the energy weighs (i / n)^2, so that the search's gradients fade.
 FORGETFUL_STEPS = 2000
 #: The energy also fades by this times the agreement above CALM, so that a new problem is followed.
@@ -65,9 +91,10 @@ FORGETTING, CALM = 0.2, 0.1
 NEW_PROBLEM_FACTOR, NEW_PROBLEM_AGE = 1.5, 240.0
 #: A direction below this share of the gradient may be rounding noise, and is never magnified.
 ROUNDING = 1e-3
-PLAIN_INSPECTION_INTERVAL = 9
+#: Here an inspection needs a projection of its own, and steers only slow changes.
+PLAIN_INSPECTION_INTERVAL = 15
 
-# Both
+# Both steps
 
 #: A gradient is cut to this many times the usual norm, whose running mean has this weight.
 WILD, LEVEL_WEIGHT = 5.0, 0.02
@@ -76,32 +103,29 @@ TRUST = 0.03
 
 # The dual variable
 
-#: ``beta`` over ``zeta`` for each step of memory. An entry bound for zero then gets there without
-#: chatter, which begins at 1.5.
+#: ``beta = DUAL_DAMPING (T - 1/2) zeta``. An entry bound for zero then gets there without chatter,
+#: which would begin at 1.5.
 DUAL_DAMPING = 1.6
-#: The memory ``T`` is NOISE_MEMORY times the squared ratio of noise to pull, but at most a share
-#: of the steps so far. With more, entries count as zero while they still carry signal.
-NOISE_MEMORY, MEMORY_SHARE, PLAIN_MEMORY_SHARE = 10.0, 1.0, 0.1
+#: The memory ``T`` is this times the squared ratio of noise to pull.
+NOISE_MEMORY = 25.0
+#: But an entry can carry signal while it counts as zero, the more so the higher its matrix's rank.
+#: So ``T`` is at most a share of the steps so far: MEMORY_RANK / rank, within these limits.
+MEMORY_RANK, MEMORY_SHARES = 0.8, (0.01, 0.1)
 #: ``beta`` falls by at most this factor in a step, or entries on their way to zero would saturate.
 DUAL_FALL = 0.9
 #: For the same reason it follows a falling ``lr`` only as fast as this share of ``1 / T``,
-DUAL_FOLLOWING = 0.1
+DUAL_FOLLOWING = 0.06
 #: and not below this ``lr``, where the rounding of float32 would show in ``x / beta``.
 LEAST_DUAL_RATE = 3e-4
-#: A ``Composed`` term's dual variable lags if it moves this many times as much as the weights.
+
+# Composed terms
+
+#: A map's gain can grow fast, and ``beta`` would freeze the dual variable if it grew along. So
+#: this share of the largest possible pull counts as gradient, and the rest of ``beta`` falls faster.
+PULL_SHARE, MAPPED_DUAL_FALL = 0.7, 0.5
+#: The dual variable lags if it moves this many times as much as the weights.
 LAGGING = 3.0
-#: The step is then shortened at this rate, and made up for by at most this many rounds.
-BALANCE_RATE, MOST_ROUNDS = 3.0, 12
-PLAINNESS = 0.1
-ADAPTATION = 0.25
-REWIND=.02
-LEAST_SCALE=1e-10
-STRIDE_FALL,STRIDE_SLACK,LEAST_STRIDE=.95,3.,1e-16
-MOST_MEMORY=.06
-LEAST_LAYER_RANK=10
-LATE=.07
-PULL_SHARE = 2.0
-FLOORC, SCHED, CHANCE = 1e-10, 1, 1.5
-UP=0.5
-POW=2
-RDIV=6
+#: The step then shortens as the inverse of this power of time, and recovers half as fast.
+BALANCE_POWER = 3.0
+#: Extra rounds make up for it, at the price of evaluating the map up to this often in a step.
+MOST_ROUNDS = 12

@@ -1,4 +1,4 @@
-"""The default schedule's numbers for one parameter, and how a step's readings change them."""
+"""The default schedule's numbers for one parameter, and the rules that both of its steps share."""
 
 import math
 from dataclasses import dataclass
@@ -26,10 +26,14 @@ class AutoPace(Pace):
     mobility: float = 0.0
     outward: float = 0.0
 
-    #: The preconditioned step's factor on the rate.
+    #: The preconditioned step's factor on the rate, and its recent length of move.
     gain: float = c.FIRST_GAIN
-    #: The factor by which a lagging dual variable has shortened the step.
-    balance: float = 1.0
+    stride: float = 0.0
+    #: Its last ``lr``, and the entries of these names in its last ``Plan``, for ``lr = 1``.
+    last_lr: float = 0.0
+    reach: float = 0.0
+    full_slope: float = 1.0
+
     #: The plain step's sum of ``|D|^2``, and the strength that it was gathered under.
     energy: float = 0.0
     strength: float = 0.0
@@ -40,10 +44,8 @@ class AutoPace(Pace):
     dual_scale: float = 0.0
     #: ``lr`` as the dual variable has followed it.
     followed_lr: float = 0.0
-    last_lr: float = 0.0
-    reach: float = 0.0
-    full_slope: float = 1.0
-    stride: float = 0.0
+    #: The factor by which a lagging dual variable has shortened the step.
+    balance: float = 1.0
 
     def clip(self, gradient: float) -> float:
         """Take in a gradient's norm, and return the factor that cuts a wild one."""
@@ -51,14 +53,15 @@ class AutoPace(Pace):
             # It was the first batch that was wild.
             self.samples, self.energy, self.mobility = 0, 0.0, 0.0
         self.samples += 1
-        if self.samples == 1 or self.level == 0:
+        level = self.level
+        if self.samples == 1 or level == 0:
             self.level = gradient
             return 1.0
         if gradient == 0:
             return 1.0
-        allowed = min(gradient, c.WILD * self.level)
+        allowed = min(gradient, c.WILD * level)
         weight = max(c.LEVEL_WEIGHT, 1 / self.samples)
-        self.level *= math.sqrt(1 - weight + weight * (allowed / self.level) ** 2)
+        self.level = level * math.sqrt(1 - weight + weight * (allowed / level) ** 2)
         return allowed / gradient
 
     def note(self, reading: Reading, interval: int) -> None:
@@ -74,19 +77,20 @@ class AutoPace(Pace):
         return self.reach * min(reading.length / self.full_slope, 1.0)
 
     def dual_weight(self) -> float:
-        """The share of the way to ``u`` that ``y`` moves in this step: ``1 / (T + 1)``."""
+        """The share of the way to ``u`` that ``y`` moves in this step: about ``1 / T``."""
         return min(c.DUAL_DAMPING * self.step_size / self.dual_scale, 0.5)
 
-    def follow(self, lr: float, unit_size: float, memory: float) -> None:
+    def follow(self, lr: float, unit_size: float, memory: float, fall: float = c.DUAL_FALL) -> None:
         """Set the next ``beta``, given ``zeta / lr`` and ``T``."""
         self.step_size = lr * unit_size
-        slowest = 1 - min(c.DUAL_FOLLOWING * self.dual_weight(), 1 - c.DUAL_FALL)
-        self.followed_lr = max(lr, slowest * self.followed_lr, c.LEAST_DUAL_RATE)
+        if lr < self.followed_lr:
+            lr = max(lr, self.followed_lr * (1 - c.DUAL_FOLLOWING * self.dual_weight()))
+        self.followed_lr = max(lr, c.LEAST_DUAL_RATE)
         wanted = c.DUAL_DAMPING * (memory - 0.5) * unit_size * self.followed_lr
         if self.balance < 1:
             wanted = min(wanted, self.dual_scale)
         if wanted > 0:
-            self.dual_scale = max(wanted, c.DUAL_FALL * self.dual_scale, 1e-30)
+            self.dual_scale = min(max(wanted, fall * self.dual_scale, 1e-30), 1e30)
 
     def rebalance(self, factor: float) -> None:
         """Change ``beta``, and with it the longest stable step, by at most ``factor``."""

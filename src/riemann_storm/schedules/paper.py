@@ -14,6 +14,7 @@ from .._method.coupling import Coupling, couple
 from .._method.dual import DualWeights, Rounds
 from .._method.gauges import Gauge, Reading
 from .._method.state import Pace, State
+from .._method.support import LONGEST_SHARE
 from .._method.update import Plan
 from .._tensors import norms, spread
 from ..geometry import Geometry
@@ -127,6 +128,8 @@ class PaperSchedule(Schedule):
             xi = max(self.xi0 / math.sqrt(self._round(block)), self.xi_min)
             size = setting.lr * xi * (block.state.step + 1) ** (-2 / 9)
             size /= (self.delta0 + pace.energy) ** (1 / 3)
+            if block.state.held is not None and block.geometry.compact and reading.length:
+                size = min(size, LONGEST_SHARE * reading.norm / reading.length)
             return Plan(size * reading.length, size, shrink=setting.shrink(block.geometry, size))
 
         return [list(map(partial(plan, b), b.state.paces, b.readings)) for b in blocks]

@@ -4,6 +4,7 @@ import math
 
 from .._method.block import Block
 from .._method.gauges import Reading
+from .._method.support import LONGEST_SHARE
 from .._method.update import Plan
 from ..geometry.qr import CHOLESKY_REACH, SAFE_REACH
 from . import constants as c
@@ -32,7 +33,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         fading *= math.exp(-c.FORGETTING * (pace.agreement - c.CALM))
     pace.energy = fading * pace.energy + length**2
 
-    reach = radius * (profile.limit if block.state.support is None else c.HELD_LIMIT)
+    reach = radius * (profile.limit if block.state.support is None else LONGEST_SHARE)
     speed = profile.floor + profile.boost / (1 + (pace.age / profile.duration) ** 3)
     size = min(radius * speed / math.sqrt(pace.energy), reach / rounding)
     if pace.searching:  # the shorter the longest move, the cheaper the retraction
@@ -44,7 +45,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         # with it and freeze the dual variable, so there the whole pull limits the step too.
         slope = max(length, reading.pull) if pace.samples > 1 else pace.level
         settled = max(pace.age - 2 * profile.duration, 0.0) * step / max(pace.age, step)
-        memory = max(min(c.NOISE_MEMORY * pace.noise, c.PLAIN_MEMORY_SHARE * settled), 1.0)
+        memory = max(min(c.NOISE_MEMORY * pace.noise, c.MEMORY_SHARES[1] * settled), 1.0)
         dual_weight = pace.dual_weight()
         pace.follow(setting.lr, min(size, reach / slope) if slope else 0.0, memory)
 

@@ -10,67 +10,82 @@ from .._method.update import Plan
 from . import constants as c
 from .base import Setting
 from .pace import AutoPace
+from .steering import advance_clock, allowed_stride, follow_radius, steer_gain, travel
 
 
 def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
-    """An entry's rate is ``lr gain RATE R / sqrt(1 + age / HALF_LIFE)``."""
-    step, root_size = block.state.step + 1, math.sqrt(block.shape.numel())
-    rank, is_penalised = _rank(block), is_pulled(setting.terms, block)
+    """Until the plan is put together, all lengths are those for ``lr = 1``."""
+    step, rank, lr = block.state.step + 1, _rank(block), setting.lr
+    root_size, is_layer = math.sqrt(block.shape.numel()), rank >= c.LEAST_LAYER_RANK
+    is_penalised = is_pulled(setting.terms, block)
+
     clip = pace.clip(reading.gradient)
     if _inspects(step - 1):
         pace.note(reading, c.INSPECTION_INTERVAL)
-    growth = _steer(pace)
-    _grow_radius(pace, block, reading.norm / root_size)
-    travel = max(pace.agreement - c.TRAVEL, 0.0) / (1 - c.TRAVEL)
-    fall = 1 - setting.lr / pace.last_lr if pace.last_lr > setting.lr else 0.0
-    ageing = max(1 - c.SCHED * 2 * (c.HALF_LIFE + pace.age) * fall, 0.0)
-    pace.last_lr = setting.lr
-    pace.age = max(pace.age + ageing - travel * (1 + c.REWIND * pace.age), 0.0)
+    stride = allowed_stride(pace, reading, growth=steer_gain(pace))
+    follow_radius(pace, block, reading.norm / root_size)
+    advance_clock(pace, lr, is_layer)
 
-    # Until the plan is made, all lengths are for lr = 1.
-    rate = c.RATE * pace.gain * pace.radius / math.sqrt(1 + pace.age / c.HALF_LIFE)
-    rate *= (c.PENALISED_RATE if is_penalised else 1.0) * (1.0 if rank > 1 else c.VECTOR_RATE)
+    rate = _rate(pace, rank, is_penalised and is_layer)
     size, reach = rate, rate * root_size
     if rank > 1:
         size *= c.LEVELLED_BOOST
-        reach *= c.LEVELLED_LENGTH + (1 - c.LEVELLED_LENGTH) * travel**4
-    reach = _limit_stride(pace, reading, reach, growth)
-    full_slope = max(reach / size, 1e-30)
-    pace.reach, pace.full_slope = reach, full_slope
-    size = reach / max(full_slope, reading.length)  # if this direction is as long as the last
+        reach *= c.LEVELLED_LENGTH + (1 - c.LEVELLED_LENGTH) * travel(pace) ** 4
+    is_settling, pace.reach = stride < reach, min(reach, stride)
+    pace.full_slope = max(pace.reach / size, 1e-30)
+    size = pace.reach / max(pace.full_slope, reading.length)  # if this direction is like the last
 
-    floor = LEAST_ROOT + (c.LEAST_SCALE * pace.level + c.PULL_SHARE * reading.pull) / root_size
+    floor = c.LEAST_SCALE * pace.level + c.PULL_SHARE * size / rate * reading.pull
+    floor = LEAST_ROOT + floor / root_size
     beta, dual_weight, plainness = pace.dual_scale, pace.dual_weight(), c.PLAINNESS
     if is_penalised:
         # Levelling makes some directions more mobile, so it fades out as the noise dies down.
         plainness += (1 - plainness) / (1 + 10 * pace.noise) if step > 2 else 0.0
         stretch = 1 / math.sqrt(plainness) if rank > 1 else 1.0
-        share = min(c.MEMORY_SHARE / min(rank, 80), c.MOST_MEMORY)
-        longest = share * min(4 * step, step + c.HALF_LIFE)
-        memory = max(min(c.NOISE_MEMORY * pace.noise, longest), stretch)
-        pace.follow(setting.lr, size * pace.mobility / (1 + floor * pace.mobility), memory)
+        fall = c.MAPPED_DUAL_FALL if setting.is_composed else c.DUAL_FALL
+        mobility = pace.mobility / (1 + floor * pace.mobility)
+        pace.follow(lr, size * mobility, max(_memory(pace, step, rank), stretch), fall)
         # The pull is a spring of stiffness 1 / beta. No entry may be so mobile as to overshoot it.
-        floor += 0.5 * c.DUAL_DAMPING * stretch * setting.lr * size / beta
+        floor += 0.5 * c.DUAL_DAMPING * stretch * lr * size / beta
 
-    renews = step % min(max(rank // c.RDIV, 2), c.RENEWAL_INTERVAL) == 0 or step in (1, 2, 4)
-    weight = c.LATE + (c.MOMENTUM_WEIGHT - c.LATE) / (1 + pace.age / 200)
+    renews = step in (1, 2, 4) or step % _within(rank // 6, c.RENEWAL_INTERVALS) == 0
     return Plan(
-        longest=setting.lr * reach,
-        reach=setting.lr * reach,
-        full_slope=full_slope,
+        longest=lr * pace.reach,
+        reach=lr * pace.reach,
+        full_slope=pace.full_slope,
         clip=clip,
-        momentum_weight=max(weight, 1 / pace.samples),
+        momentum_weight=_momentum_weight(pace),
         trust=c.TRUST,
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,
         squares_weight=max(c.SQUARES_WEIGHT, 1 / pace.samples),
-        adaptation=c.ADAPTATION if rank < c.LEAST_LAYER_RANK else 0.0,
-        floor=floor,
+        adaptation=c.ADAPTATION if is_settling or not is_layer else 0.0,
+        floor=min(floor, 1e30),
         renew=c.RENEWAL if renews else 0.0,
         plainness=plainness if renews else 1.0,
-        shrink=setting.shrink(block.geometry, setting.lr * rate),
+        shrink=setting.shrink(block.geometry, lr * rate),
         inspects=_inspects(step),
     )
+
+
+def _rate(pace: AutoPace, rank: int, is_penalised_layer: bool) -> float:
+    """How far an entry with a steady gradient moves: what ``lr`` is to Adam."""
+    rate = c.RATE * pace.gain * pace.radius / math.sqrt(1 + pace.age / c.HALF_LIFE)
+    if is_penalised_layer:
+        return rate * (1 + (c.PENALISED_RATE - 1) / (1 + (pace.noise / c.FAINT_PULL) ** 2))
+    return rate if rank > 1 else rate * c.VECTOR_RATE
+
+
+def _momentum_weight(pace: AutoPace) -> float:
+    """``alpha``."""
+    excess = (c.FIRST_MOMENTUM_WEIGHT - c.LAST_MOMENTUM_WEIGHT) / (1 + pace.age / c.MOMENTUM_AGE)
+    return max(c.LAST_MOMENTUM_WEIGHT + excess, 1 / pace.samples)
+
+
+def _memory(pace: AutoPace, step: int, rank: int) -> float:
+    """``T``: the steps over which the dual variable averages."""
+    share = _within(c.MEMORY_RANK / rank, c.MEMORY_SHARES)
+    return min(c.NOISE_MEMORY * pace.noise, share * min(4 * step, step + c.HALF_LIFE))
 
 
 def _rank(block: Block) -> int:
@@ -85,36 +100,5 @@ def _inspects(step: int) -> bool:
     return step % c.INSPECTION_INTERVAL == 2
 
 
-def _steer(pace: AutoPace) -> float:
-    """Lengthen the step while successive gradients agree, and shorten it while they oppose."""
-    agreement = pace.agreement
-    change = c.DRIFT + c.RISE * max(agreement, 0.0) ** c.POW - c.FALL * max(c.OVERSHOOT - agreement, 0.0)
-    growth = math.exp(change)
-    pace.gain = min(max(pace.gain * growth, 1e-20), 1.0)
-    return growth
-
-
-def _limit_stride(pace: AutoPace, reading: Reading, reach: float, growth: float) -> float:
-    """Keep a move within a few times the recent ones, which grow no faster than the gain.
-
-    At a solution the scaling blows rounding noise up to a full move. This keeps it small.
-    """
-    if pace.stride == 0:
-        pace.stride = reach
-    elif reading.length > 0 and (reading.gradient > 0 or pace.mobility > 0):
-        last = pace.last_move(reading)
-        pace.stride = min(max(last, c.STRIDE_FALL * pace.stride), growth * pace.stride)
-    pace.stride = max(pace.stride, c.LEAST_STRIDE * reading.norm)
-    return min(reach, c.STRIDE_SLACK * pace.stride)
-
-
-def _grow_radius(pace: AutoPace, block: Block, size: float) -> None:
-    """Let the radius follow the entries' root mean square ``size``, unless noise has raised it."""
-    if block.geometry.compact:
-        pace.radius = size
-    elif pace.radius == 0:
-        is_matrix = len(block.shape) > 1
-        pace.radius = max(size, c.LEAST_MATRIX_RADIUS if is_matrix else c.LEAST_VECTOR_RADIUS)
-    elif size > pace.radius:
-        chance = min(c.OUTWARD + c.CHANCE / math.sqrt(block.shape.numel()), c.TRAVEL)
-        pace.radius += c.RADIUS_RATE * max(pace.outward - chance, 0.0) * (size - pace.radius)
+def _within(value: float, limits: tuple[float, float]) -> float:
+    return min(max(value, limits[0]), limits[1])

@@ -1,0 +1,196 @@
+"""Choosing a few features by search, where an iteration on all of them goes astray.
+
+With few loadings the best components have little to do with the leading principal axes. On a
+given set of features the answer is an eigenvector, and components on disjoint sets are
+orthogonal. So this looks for the sets: by truncated power steps from many single features, by
+exact swaps, and by letting components bid for each other's features.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .sources import Source
+
+_POWER_ROUNDS = 25
+# The starts for a first choice, and for a later attempt to improve on it.
+_MANY_STARTS, _FEW_STARTS = 96, 12
+# Beyond this many features, a swap is not worth an eigenvalue problem.
+_LARGEST_SWAPPED = 32
+_SWAP_CANDIDATES = 5
+# The multiplications to spend on ranking the starts, and on the later attempts.
+_RANKING_BUDGET, _IMPROVING_BUDGET = 1.5e9, 3e9
+_MOST_ATTEMPTS = 40
+_BETTER = 1 + 1e-13
+
+
+class Choice(NamedTuple):
+    """Features, the leading axes of their covariance, and the variances along these."""
+
+    features: Tensor
+    axes: Tensor
+    variances: Tensor
+
+    @property
+    def value(self) -> float:
+        return self.variances.sum().item()
+
+
+class Search:
+    def __init__(self, source: Source, diagonal: Tensor, random: np.random.RandomState) -> None:
+        self._source, self._diagonal, self._random = source, diagonal, random
+
+    def components(self, counts: Sequence[int]) -> Tensor:
+        """Orthonormal columns on disjoint features, with these numbers of loadings."""
+        seeds = self._ranked_seeds(max(counts))
+        chosen: dict[int, Choice] = {}
+        for index in np.argsort(counts, kind="stable")[::-1]:
+            chosen[index] = self._build(counts[index], chosen, seeds, _MANY_STARTS)
+        cost = 10 * _FEW_STARTS * (self._source.cost + 200 * len(self._diagonal))
+        attempts = min(int(_IMPROVING_BUDGET / cost), _MOST_ATTEMPTS) if len(counts) > 1 else 0
+        for attempt in range(attempts):
+            other = self._rebuilt(chosen, attempt % len(counts), attempt // len(counts), seeds)
+            if _total(other) > _BETTER * _total(chosen):
+                chosen = other
+        return torch.cat([self._expanded(chosen[index]) for index in range(len(counts))], 1)
+
+    def rows(self, count: int, rank: int, guess: Tensor) -> Tensor:
+        """``rank`` orthonormal columns that all use the same ``count`` features."""
+        even = [count // rank + (index < count % rank) for index in range(rank)]
+        one_large = [count - rank + 1] + [1] * (rank - 1)
+        guesses = [guess, *(self.components(counts) for counts in {tuple(even), tuple(one_large)})]
+        free = torch.ones_like(self._diagonal, dtype=torch.bool)
+        sets = (x.square().sum(1).topk(count).indices for x in guesses)
+        choices = [self._swapped(self._choice(features, rank), free) for features in sets]
+        return self._expanded(max(choices, key=lambda choice: choice.value))
+
+    def _ranked_seeds(self, count: int) -> Tensor:
+        """Features by the size of their ``count`` largest covariances, as far as is affordable."""
+        order = self._diagonal.argsort(descending=True, stable=True)
+        affordable = int(_RANKING_BUDGET / (self._source.cost + 100 * len(order)))
+        order = order[: max(affordable, 2 * _MANY_STARTS)]
+        strengths = [
+            self._columns(part).square_().topk(count, sorted=False).values.sum(1)
+            for part in order.split(_MANY_STARTS)
+        ]
+        return order[torch.cat(strengths).argsort(descending=True, stable=True)]
+
+    def _columns(self, features: Tensor) -> Tensor:
+        """Those columns of the covariance, as rows."""
+        units = self._diagonal.new_zeros(len(features), len(self._diagonal))
+        return self._times(units.scatter_(1, features[:, None], 1.0))
+
+    def _times(self, rows: Tensor) -> Tensor:
+        return self._source.times(rows.T).T
+
+    def _build(self, count: int, others: dict[int, Choice], seeds: Tensor, starts: int) -> Choice:
+        """The best component on the features that the others leave."""
+        prices = self._prices(others, math.inf)
+        seeds = seeds[prices[seeds] == 0]
+        if len(seeds) == 0:
+            seeds = prices.argsort(stable=True)[:1]
+        # The best seeds tend to be alike, so half of the starts are drawn from further down.
+        drawn = self._random.permutation(len(seeds[: 20 * starts]))[: starts // 2]
+        seeds = torch.cat([seeds[: starts - starts // 2], seeds[drawn]]).unique()
+        found = self._power_steps(self._columns(seeds), self._diagonal[seeds], count, prices)
+        return self._swapped(found, prices == 0)
+
+    def _rebuilt(
+        self, chosen: dict[int, Choice], index: int, sweep: int, seeds: Tensor
+    ) -> dict[int, Choice]:
+        """Choose one component afresh, taking features from others, which then make up for them."""
+        others = {key: choice for key, choice in chosen.items() if key != index}
+        count = len(chosen[index].features)
+        starts = seeds[self._random.permutation(len(seeds))[:_FEW_STARTS]]
+        images, variances = self._columns(starts), self._diagonal[starts]
+        if sweep % 2 == 0:
+            images[0], variances[0] = self._image(chosen[index])[0], chosen[index].value
+        prices = self._prices(others, self._random.uniform(0.1, 1.0) if sweep else 1.0)
+        result = {index: self._power_steps(images, variances, count, prices)}
+        taken = self._prices(result, math.inf) > 0
+        robbed = [key for key, choice in others.items() if taken[choice.features].any()]
+        result |= {key: choice for key, choice in others.items() if key not in robbed}
+        for key in robbed:
+            promising = torch.cat([others[key].features[:_FEW_STARTS], seeds])
+            result[key] = self._build(len(others[key].features), result, promising, _FEW_STARTS)
+        rest = {key: choice for key, choice in result.items() if key != index}
+        result[index] = self._swapped(result[index], self._prices(rest, math.inf) == 0)
+        return result
+
+    def _prices(self, owners: dict[int, Choice], factor: float) -> Tensor:
+        """``factor`` times the variance that each feature's owner would lose with it."""
+        prices = torch.zeros_like(self._diagonal)
+        for choice in owners.values():
+            losses = factor * self._losses(choice).clamp_min(1e-300)
+            prices[choice.features] = losses.index_fill(0, losses.argmax(), math.inf)
+        return prices
+
+    def _power_steps(self, images: Tensor, variances: Tensor, count: int, prices: Tensor) -> Choice:
+        """Power steps that keep the ``count`` features most worth their price, from many starts."""
+        variances, last = variances[:, None], -math.inf
+        for _ in range(_POWER_ROUNDS):
+            worth = images.square().div_(variances.clamp_min(1e-300)).sub_(prices)
+            features = worth.topk(count, sorted=False).indices
+            loadings = torch.nn.functional.normalize(images.gather(1, features), eps=1e-300)
+            images = self._times(torch.zeros_like(images).scatter_(1, features, loadings))
+            variances = (images.gather(1, features) * loadings).sum(1, keepdim=True)
+            net = variances[:, 0] - prices[features].sum(1)
+            if (total := net.sum().item()) <= last + 1e-4 * abs(total):
+                break
+            last = total
+        best = net.argmax()
+        if count <= 4 * _LARGEST_SWAPPED or not variances[best] > 0:
+            return self._choice(features[best], 1)
+        return Choice(features[best], loadings[best, :, None], variances[best])
+
+    def _choice(self, features: Tensor, rank: int) -> Choice:
+        values, vectors = torch.linalg.eigh(self._source.block(features))
+        return Choice(features, vectors[:, -rank:], values[-rank:])
+
+    def _swapped(self, choice: Choice, free: Tensor) -> Choice:
+        """Exchange single features for free ones, for as long as that helps."""
+        count, rank = choice.axes.shape
+        for _ in range(2 * count if count <= _LARGEST_SWAPPED * min(rank, 2) else 0):
+            gains = self._gains(choice).masked_fill_(~free, -1).index_fill_(0, choice.features, -1)
+            best = gains.topk(min(_SWAP_CANDIDATES * min(rank, 2), len(gains)))
+            entering = best.indices[best.values >= 0]
+            leaving = self._losses(choice).argsort()[: _SWAP_CANDIDATES * min(rank, 2)]
+            if len(entering) == 0:
+                break
+            pool = torch.cat([choice.features, entering])
+            places = torch.arange(len(pool), device=pool.device)
+            pairs = torch.cartesian_prod(leaving, places[count:])
+            sets = places[:count].repeat(len(pairs), 1).scatter_(1, pairs[:, :1], pairs[:, 1:])
+            blocks = self._source.block(pool)[sets[:, :, None], sets[:, None, :]]
+            values = torch.linalg.eigvalsh(blocks)[:, -rank:].sum(1)
+            if not values.max() > _BETTER * choice.value:
+                break
+            choice = self._choice(pool[sets[values.argmax()]], rank)
+        return choice
+
+    def _gains(self, choice: Choice) -> Tensor:
+        """About the variance that each further feature would add, from 2 x 2 eigenproblems."""
+        half_gaps = (choice.variances[:, None] - self._diagonal) / 2
+        gains = torch.hypot(half_gaps, self._image(choice)) - half_gaps.abs()
+        return gains.sum(0) + (-2 * half_gaps[0]).relu()
+
+    def _losses(self, choice: Choice) -> Tensor:
+        """About the variance that is lost with each of the chosen features."""
+        squares, own = choice.axes.square(), self._diagonal[choice.features, None]
+        losses = squares * (choice.variances - own).abs() / (1 - squares).clamp_min(1e-12)
+        return torch.where(squares > 1 - 1e-9, choice.variances, losses).sum(1)
+
+    def _image(self, choice: Choice) -> Tensor:
+        return self._times(self._expanded(choice).T)
+
+    def _expanded(self, choice: Choice) -> Tensor:
+        x = self._diagonal.new_zeros(len(self._diagonal), choice.axes.shape[1])
+        return x.index_copy_(0, choice.features, choice.axes)
+
+
+def _total(chosen: dict[int, Choice]) -> float:
+    return sum(choice.value for choice in chosen.values())

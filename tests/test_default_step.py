@@ -1,0 +1,259 @@
+"""The preconditioned step, and what both default steps must survive, against exact answers."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from architectures import TASKS
+from helpers import minimise, orthogonality_error, stiefel, take_step, train
+from networks import ADAM_STARTS, adam_run, fine_tuned, our_run
+from scipy.optimize import lsq_linear
+from sklearn.linear_model import Lasso, MultiTaskLasso
+from torch import nn
+
+from riemann_storm import L1, Composed, GroupL1, Prox, StoRADARM
+from riemann_storm._method.preconditioner import Preconditioner
+from riemann_storm.geometry import Euclidean
+
+import geoopt
+
+
+def own_l1(strength):
+    return Prox(
+        lambda v, t: v.sign() * (v.abs() - t * strength).relu(), lambda x: strength * x.abs().sum()
+    )
+
+
+def regression(outputs=(), rows=200, features=50):
+    inputs, weights = torch.randn(rows, features).double(), torch.zeros(features, *outputs).double()
+    weights[:5] = 0.5 + torch.rand(5, *outputs)
+    return inputs, inputs @ weights + 0.3 * torch.randn(rows, *outputs)
+
+
+def exact_lasso(inputs, targets, strength, kind=Lasso):
+    model = kind(strength, fit_intercept=False, tol=1e-13, max_iter=10**5)
+    return torch.tensor(model.fit(inputs.numpy(), targets.numpy()).coef_.T)
+
+
+def squared_error(inputs, targets, weights):
+    return 0.5 * (inputs @ weights - targets).square().sum() / len(inputs)
+
+
+UNITS = {
+    "one large": lambda: torch.tensor([1e3] + [1.0] * 49),
+    "two huge": lambda: torch.tensor([1e5, 1, 1, 1, 1, 1, 1e4] + [1.0] * 43),
+    "all over": lambda: 10 ** (5 * torch.rand(50) - 2),
+}
+
+
+@pytest.mark.parametrize("units", UNITS)
+@pytest.mark.parametrize(("penalty", "outputs"), [(L1, ()), (own_l1, ()), (L1, (3,))])
+def test_features_in_very_different_units(units, penalty, outputs):
+    inputs, targets = regression(outputs)
+    inputs *= UNITS[units]()
+    exact = exact_lasso(inputs, targets, 0.1)
+    optimizer = StoRADARM([w := nn.Parameter(torch.zeros_like(exact))], penalty=penalty(0.1))
+    minimise(optimizer, lambda: squared_error(inputs, targets, w), 3000)
+    optimizer.sparsify()
+    ours, best = (squared_error(inputs, targets, v) + 0.1 * v.abs().sum() for v in (w, exact))
+    assert ours < 1.005 * best
+
+
+@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("outputs", [(), (12,)])
+def test_a_lasso_settles_whatever_the_size_of_its_weights(size, outputs):
+    inputs, targets = regression(outputs, features=20)
+    exact = size * exact_lasso(inputs, targets, 0.1)
+    optimizer = StoRADARM([w := nn.Parameter(torch.zeros_like(exact))], penalty=L1(0.1 * size))
+    minimise(optimizer, lambda: squared_error(inputs, size * targets, w), 1500)
+    optimizer.sparsify()
+    assert (w - exact).norm() < 1e-7 * exact.norm()
+    assert torch.equal(w == 0, exact == 0)
+
+
+@pytest.mark.parametrize("shape", [(20, 5), (60, 20), (4, 9, 3)])
+def test_procrustes_settles_and_stays(shape):
+    x, target = stiefel(*shape), torch.randn(shape, dtype=torch.float64)
+    left, _, right = torch.linalg.svd(target, full_matrices=False)
+    optimizer = StoRADARM([x])
+    minimise(optimizer, lambda: (x - target).square().sum(), 600)
+    for _ in range(100):
+        minimise(optimizer, lambda: (x - target).square().sum(), 10)
+        assert (x - left @ right).abs().max() < 1e-6
+
+
+def test_the_preconditioned_step_ignores_the_scale_of_the_objective(closure):
+    inputs, targets = regression((12,))
+    results = []
+    for scale in (1.0, 2.0**-20, 2.0**20):
+        optimizer = StoRADARM([w := nn.Parameter(torch.zeros(50, 12).double())], penalty=L1(0.1 * scale))
+        rows = torch.arange(200).split(20) * 3
+        train(optimizer, lambda i, s=scale, w=w: s * squared_error(inputs[i], targets[i], w), rows, closure)
+        results.append(w.detach())
+    torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=1e-8)
+
+
+def found_and_lost(x, exact):
+    return (x[exact == 0] == 0).double().mean(), (x[exact != 0] == 0).double().mean()
+
+
+@pytest.mark.parametrize("kind", ["lasso", "own prox", "group lasso", "lasso with cosine decay"])
+def test_the_true_zeros_under_noise(kind, closure):
+    inputs, targets = regression((3,) if kind == "group lasso" else (), rows=3000, features=80)
+    inputs += 0.5 * inputs.roll(1, 1)
+    targets += torch.randn_like(targets)
+    exact = exact_lasso(inputs, targets, 0.08, MultiTaskLasso if kind == "group lasso" else Lasso)
+    penalty = {"own prox": own_l1, "group lasso": GroupL1}.get(kind, L1)(0.08)
+    optimizer = StoRADARM([w := nn.Parameter(torch.zeros_like(exact))], penalty=penalty)
+    for step, i in enumerate(torch.randint(3000, (2500, 32))):
+        if "cosine" in kind:
+            optimizer.param_groups[0]["lr"] = (1 + math.cos(math.pi * step / 2500)) / 2
+        take_step(optimizer, lambda i=i: squared_error(inputs[i], targets[i], w), closure)
+    optimizer.sparsify()
+    found, lost = found_and_lost(w, exact)
+    assert found >= 0.9
+    assert lost <= 0.1
+
+
+def test_the_true_zeros_of_sparse_pca_under_noise(closure):
+    planted = torch.block_diag(*torch.rand(3, 1, 12) + 0.5, torch.zeros(0, 44))
+    data = (torch.randn(4000, 3) @ planted + torch.randn(4000, 80)).double()
+    x = stiefel(80, 3)
+    optimizer = StoRADARM([x], penalty=L1(0.3))
+    stream = (data[i] for i in torch.randint(4000, (1500, 32)))
+    train(optimizer, lambda batch: -0.5 * (batch @ x).square().sum() / 32, stream, closure)
+    optimizer.sparsify()
+    exact, covariance = geoopt.ManifoldParameter(x.data.clone(), manifold=x.manifold), data.T @ data / 4000
+    polisher = StoRADARM([exact], 0.01, penalty=L1(0.3))
+    minimise(polisher, lambda: -0.5 * (exact * (covariance @ exact)).sum(), 1500)
+    assert polisher.stationarity().gradient < 1e-4
+    polisher.sparsify()
+    found, lost = found_and_lost(x, exact)
+    assert found >= 0.9
+    assert lost <= 0.1
+
+
+@pytest.mark.parametrize("searches", [True, False])
+@pytest.mark.parametrize(("at", "factor"), [(0, 1e4), (100, 100), (600, 1e4)])
+def test_one_wild_batch_does_no_lasting_harm(searches, at, factor):
+    data = torch.randn(2000, 8) @ torch.randn(8, 60) ** 3 / 10
+    weights = torch.ones(4) if searches else torch.linspace(1, 2, 4)
+
+    def run(factor):
+        x, random = stiefel(60, 4, dtype=torch.float32), torch.Generator().manual_seed(0)
+        optimizer = StoRADARM([x], penalty=L1(0.3))
+
+        def loss(batch):
+            return -0.5 * ((batch @ x).square() @ weights).mean()
+
+        rows = enumerate(torch.randint(2000, (800, 100), generator=random))
+        train(optimizer, loss, (data[i] * (factor if step == at else 1) for step, i in rows))
+        optimizer.sparsify()
+        return (loss(data) + optimizer.penalty_value()).item()
+
+    assert run(factor) == pytest.approx(run(1), rel=0.015)
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.03, 30.0])
+def test_a_stream_that_changes_is_followed(scale):
+    x = stiefel(30, 3)
+    optimizer = StoRADARM([x])
+    for seed, steps, unit in ((1, 2000, 1.0), (2, 700, scale)):
+        axes = stiefel(30, 3, seed=seed).data
+        stream = (2 * torch.randn(32, 3).double() @ axes.T + torch.randn(32, 30) for _ in range(steps))
+        train(optimizer, lambda batch, unit=unit: -(unit * batch @ x).square().mean(), stream)
+        assert (axes.T @ x).square().sum() / 3 > 0.97
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.03, 30.0])
+def test_a_regression_that_changes_is_followed(scale):
+    optimizer = StoRADARM([w := nn.Parameter(torch.zeros(20))])
+    for steps, unit in ((2000, 1.0), (700, scale)):
+        truth = torch.randn(20)
+        for inputs in torch.randn(steps, 32, 20):
+            targets = inputs @ truth + 0.3 * torch.randn(32)
+            take_step(optimizer, lambda a=unit * inputs, b=unit * targets: squared_error(a, b, w))
+        assert (w - truth).norm() < 0.06 * truth.norm()
+
+
+@pytest.mark.parametrize(("order", "strength"), [(1, 5.0), (2, 50.0)])
+def test_trend_filtering_reaches_its_exact_objective(order, strength):
+    signal = abs(np.linspace(-3, 3, 200)) + 0.3 * np.random.default_rng(1).normal(size=200)
+    differences = np.diff(np.eye(200), order, axis=0)
+    dual = lsq_linear(differences.T, signal, (-strength, strength), "bvls", 1e-14, max_iter=5000).x
+    target, exact = torch.tensor(signal), torch.tensor(signal - differences.T @ dual)
+    penalty = Composed(L1(strength), lambda x: x.diff(order))
+    optimizer = StoRADARM([w := nn.Parameter(target.clone())], penalty=penalty)
+    minimise(optimizer, lambda: 0.5 * (w - target).square().sum(), 3000)
+    ours, best = (0.5 * (x - target).square().sum() + penalty.value(x) for x in (w, exact))
+    assert ours < 1.005 * best
+
+
+@pytest.mark.parametrize("size", [2, 5, 40])
+@pytest.mark.parametrize("lr", [1.0, 3.0])
+@pytest.mark.parametrize("penalty", [None, L1(1.0)])
+def test_a_direction_of_pure_rounding_noise_keeps_the_weights_orthogonal(size, lr, penalty):
+    for _ in range(4):
+        covariance = torch.randn(100, size).T.cov()
+        start = torch.eye(size) if penalty else torch.linalg.eigh(covariance).eigenvectors
+        x = geoopt.ManifoldParameter(start, manifold=geoopt.Stiefel())
+        optimizer = StoRADARM([x], lr, penalty=penalty)
+        for _ in range(40):
+            take_step(optimizer, lambda x=x, c=covariance: -(x * (c @ x)).sum())
+            assert orthogonality_error(x) < 3e-6
+
+
+@pytest.mark.filterwarnings("ignore:StoRADARM skipped")
+@pytest.mark.parametrize("searches", [True, False])
+def test_no_finite_gradient_spoils_the_weights(searches):
+    x, free = stiefel(12, 4, dtype=torch.float32), nn.Parameter(torch.randn(12, 4))
+    optimizer = StoRADARM([x, free], penalty=L1(0.01))
+    for step, power in enumerate([0, *torch.randint(-44, 38, (400,)).tolist()]):
+        normal = step % 2 == 0 and searches
+        x.grad = 10.0**power * (x.detach() if normal else torch.rand(12, 4).round())
+        free.grad = x.grad.clone()
+        optimizer.step()
+        assert orthogonality_error(x) < 3e-6
+        assert free.isfinite().all()
+    optimizer.load_state_dict(optimizer.state_dict())  # which refuses a state that is not finite
+
+
+def test_weight_decay_shrinks_by_the_rate_as_in_adamw():
+    # Under a constant gradient an entry moves by exactly its rate, which reveals that rate.
+    plain, decayed, frame = nn.Parameter(torch.ones(3).double()), nn.Parameter(torch.ones(3).double()), stiefel(5, 2)
+    twin = stiefel(5, 2)
+    optimizer = StoRADARM([{"params": [plain, twin]}, {"params": [decayed, frame], "weight_decay": 0.1}])
+    take_step(optimizer, lambda: sum(p.sum() for p in (plain, decayed, frame, twin)))
+    rate = 1 - plain[0].item()
+    reference = nn.Parameter(torch.ones(3).double())
+    take_step(torch.optim.AdamW([reference], rate, eps=0, weight_decay=0.1), reference.sum)
+    torch.testing.assert_close(decayed, reference, rtol=0, atol=1e-10)
+    assert torch.equal(frame, twin)
+
+
+@pytest.mark.parametrize("shape", [(40, 12), (6, 300), (300, 300)])
+def test_the_preconditioner_is_positive_definite_and_levels(shape):
+    rank = min(*shape, 6)
+    strong = torch.randn(shape[0], rank) * torch.logspace(1, 0, rank) @ torch.randn(rank, shape[1])
+    direction = (strong + torch.randn(shape)).double()[None]
+    preconditioner = Preconditioner.create(Euclidean(), direction)
+    preconditioner.observe(1 + torch.rand_like(direction), 1.0)
+
+    def times(vector, renew=0.0):
+        preconditioner.apply_(Euclidean(), vector := vector.clone(), 0.0, renew, 0.01)
+        return vector
+
+    before, after = (torch.linalg.svdvals(m[0]) for m in (direction, times(direction, 1.0)))
+    assert after[0] / after[rank - 1] < 0.5 * before[0] / before[rank - 1]
+    a, b = torch.randn(2, *direction.shape).double()
+    assert (a * times(b)).sum().item() == pytest.approx((b * times(a)).sum().item())
+    assert (a * times(a)).sum() > 0 < (direction * times(direction)).sum()
+
+
+def test_the_defaults_beat_tuned_adam_on_a_transformer_and_fine_tune_its_result():
+    task, powers = TASKS["transformer-48"]._replace(steps=500), ADAM_STARTS["transformer-48"]
+    tuned = fine_tuned(task, powers)
+    assert our_run(task, 0).train(task.steps).outcome().objective < 0.97 * tuned["start"].objective
+    assert tuned["lr=0.1"].objective < tuned["start"].objective
+    assert adam_run(task, powers, 0).outcome().objective > 2 * tuned["start"].objective
