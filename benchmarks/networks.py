@@ -64,23 +64,25 @@ def tuned_adam(name: str, results: Results[Outcome]) -> GridPoint:
     return best_on_grid(score, ADAM_STARTS[name])
 
 
+def side_by_side(task: Task, powers: GridPoint, seed: int) -> dict[str, Outcome]:
+    """Adam and ours take turns, so that a change in the machine's speed hits both alike."""
+    adam, own = adam_run(task, powers, seed), our_run(task, seed)
+    for steps in np.linspace(0, task.steps, 40):
+        own.train(task.steps, adam.train(steps).seconds)
+    stops = {"equal steps": {"steps": task.steps}, "equal time": {"seconds": adam.seconds}}
+    order = list(stops)[:: 1 if own.steps == task.steps else -1]  # whichever comes first
+    return {"Adam": adam.outcome()} | {key: own.train(**stops[key]).outcome() for key in order}
+
+
 def race(name: str, seed: int, results: Results[Outcome]) -> list[Outcome]:
     """Adam; ours at equal steps and at equal time; and ours with cosine decay."""
     task, powers = TASKS[name], tuned_adam(name, results)
-    adam = results.get(f"{name} | Adam | {seed}", finished, adam_run, task, powers, seed)
-    stops = {"equal steps": {"steps": task.steps}, "equal time": {"seconds": adam.seconds}}
-    found: dict[str, Outcome] = {}
-
-    def at(stop: str) -> Outcome:
-        if not found:  # one run serves both, so it pauses at whichever comes first
-            run = our_run(task, seed).train(task.steps, adam.seconds)
-            for key in list(stops)[:: 1 if run.steps == task.steps else -1]:
-                found[key] = run.train(**stops[key]).outcome()
-        return found[stop]
-
-    plain = [results.get(f"{name} | {stop} | {seed}", at, stop) for stop in stops]
-    decayed = results.get(f"{name} | cosine | {seed}", finished, our_run, task, seed, 1.0, True)
-    return [adam, *plain, decayed]
+    found = functools.cache(lambda: side_by_side(task, powers, seed))
+    plain = [
+        results.get(f"{name} | {key} | {seed}", lambda key=key: found()[key])
+        for key in ("Adam", "equal steps", "equal time")
+    ]
+    return [*plain, results.get(f"{name} | cosine | {seed}", finished, our_run, task, seed, 1.0, True)]
 
 
 def penalty_rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[list[str]]:

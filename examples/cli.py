@@ -27,13 +27,14 @@ def device(text: str) -> torch.device:
         raise argparse.ArgumentTypeError(f"{text} is not available here; try cpu") from error
 
 
-def parser(description: str | None, steps: int, picture: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, steps: int | None, picture: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(
         description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
     default_device = "cuda" if torch.cuda.is_available() else "cpu"
     result.add_argument("--device", type=device, default=default_device, help="where to train")
-    result.add_argument("--steps", type=positive, default=steps, help="optimizer steps")
+    if steps:
+        result.add_argument("--steps", type=positive, default=steps, help="optimizer steps")
     result.add_argument("--seed", type=int, default=0, help="for the start and the batches")
     if picture:
         result.add_argument("--output", type=Path, default=picture, help="the picture to write")

@@ -13,13 +13,19 @@ from torch import Tensor
 LABELLED = ("digits", "mnist", "fashion-mnist")
 
 
+def digits() -> tuple[Tensor, Tensor]:
+    table = load_digits()
+    return torch.tensor(table.images / 16, dtype=torch.float32), torch.tensor(table.target)
+
+
 def labelled(name: str, download_to: Path) -> tuple[Tensor, Tensor]:
     """Images and classes. The digits come with scikit-learn; the others are downloaded once."""
     if name == "digits":
-        digits = load_digits()
-        return torch.tensor(digits.images / 16, dtype=torch.float32), torch.tensor(digits.target)
-
-    from torchvision import datasets
+        return digits()
+    try:
+        from torchvision import datasets
+    except ImportError:
+        sys.exit(f"{name} needs torchvision: pip install torchvision. Or use --data digits.")
 
     source = {"mnist": datasets.MNIST, "fashion-mnist": datasets.FashionMNIST}[name]
     try:

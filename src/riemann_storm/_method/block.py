@@ -35,13 +35,13 @@ class Block:
     pull: Tensor | None = None
     #: ``P D``.
     direction: Tensor | None = None
-    #: Whether ``Sparsity`` has just chosen more zeros.
-    pruned: bool = False
+    #: The share of the entries that ``Sparsity`` has just added to the zeros.
+    pruned: float = 0.0
     #: Further results, with an entry for each member, that must be finite for the step to go on.
     hazards: list[Tensor] = field(default_factory=list)
     #: What was read from the device, for each member.
     readings: list[Reading] = field(default_factory=list)
 
     def forget_step(self) -> None:
-        self.multipliers, self.hazards, self.pruned = {}, [], False
+        self.multipliers, self.hazards, self.pruned = {}, [], 0.0
         self.pull = self.direction = self.previous_gradient = None

@@ -12,7 +12,7 @@ LONGEST_SHARE = 0.01
 _REACTION_WEIGHT = 0.2
 # The violation that restoring aims at, and the least and the most effort that it may spend.
 _GOAL = 1e-4
-_LEAST_EFFORT, MOST_EFFORT = 3, 128
+_LEAST_EFFORT, _MOST_EFFORT = 3, 128
 
 
 @dataclass(slots=True)
@@ -24,8 +24,9 @@ class Support:
     #: The share that ``Sparsity`` asks for, and the steps taken towards it.
     target: float = 0.0
     ramp: int = 0
-    #: Whether any zeros have been chosen yet.
+    #: Whether any zeros have been chosen yet, and the share that was last chosen.
     is_active: bool = False
+    reached: float = 0.0
     #: ``sparsify(keep=True)`` has fixed the zeros, so no penalty shrinks the rest.
     kept: bool = False
     #: The work that it takes to return to the manifold.
@@ -48,9 +49,11 @@ class Support:
                 self.reaction.add_(gradient, alpha=-_REACTION_WEIGHT).mul_(self.zeros)
         return gradient.masked_fill_(self.zeros, 0.0)
 
-    def adapt(self, violation: float) -> None:
-        """Choose this step's effort from the violation that the last one left."""
+    def adapt(self, violation: float, pruned: float) -> int:
+        """This step's effort, from the last one's violation and the share just ``pruned``."""
         if violation > _GOAL:
-            self.effort = min(2 * self.effort, MOST_EFFORT)
+            self.effort = min(2 * self.effort, _MOST_EFFORT)
         elif violation < _GOAL / 3:
             self.effort = max(self.effort - 1, _LEAST_EFFORT)
+        # The last cuts are tiny but leave the least freedom, so even they get some extra effort.
+        return min(self.effort + (16 + round(1000 * pruned) if pruned else 0), _MOST_EFFORT)

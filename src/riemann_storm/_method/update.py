@@ -20,7 +20,6 @@ from .block import Block
 from .coupling import Coupling, couple
 from .dual import DualWeights
 from .gauges import Gauge
-from .support import MOST_EFFORT
 
 
 class Plan(NamedTuple):
@@ -208,8 +207,7 @@ def move(block: Block, plan: Plan) -> None:
         if plan.longest > 0:  # even a move of zero would change the last bits
             geometry.retract_(x, direction, factor, plan.longest)
         return
-    support.adapt(max(reading.violation for reading in block.readings))
-    effort = MOST_EFFORT if block.pruned else support.effort
+    effort = support.adapt(max(reading.violation for reading in block.readings), block.pruned)
     violation = geometry.restore_(add_scaled(x, direction, factor, out=x), support.zeros, effort)
     if violation is not None:
         state.gauges[Gauge.VIOLATION].copy_(violation)

@@ -108,7 +108,7 @@ def without_previous_point(entries: Entries) -> Entries:
 
 def stacking_key(entries: Mapping[str, Any]) -> tuple[Any, ...]:
     """Members can share a stack only if this agrees."""
-    return (*sorted(entries), *map(entries.get, ("step", "target", "ramp", "is_active", "kept")))
+    return (*sorted(entries), *map(entries.get, ("step", "target", "ramp", "is_active", "reached", "kept")))
 
 
 def estimate(entries: Any) -> Any:

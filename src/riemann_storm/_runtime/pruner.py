@@ -23,8 +23,10 @@ def _spend(sparsity: Sparsity, stacks: list[Stack], share: float) -> None:
     pools = [pool] if sparsity.joint else [[candidates] for candidates in pool]
     masks = iter([mask for pool in pools for mask in pruning.choose(pool, share)])
     for stack in stacks:
-        stack.block.pruned = _support(stack).is_active = True
-        for parameter, zeros in zip(stack.parameters, _support(stack).zeros.unbind(), strict=True):
+        support = _support(stack)
+        stack.block.pruned = max(abs(share - support.reached), 1e-9)
+        support.is_active, support.reached = True, share
+        for parameter, zeros in zip(stack.parameters, support.zeros.unbind(), strict=True):
             mask = next(masks)[0].expand(parameter.shape)
             zeros.bitwise_or_(shard_like(parameter, mask) if is_sharded(zeros) else mask)
 

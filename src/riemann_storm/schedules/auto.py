@@ -102,8 +102,8 @@ class AutoSchedule(Schedule):
 
 
 def _first_dual_scale(norm: _Number, gradient: _Number) -> _Number:
-    """A ``beta`` under which the first pull is no stronger than the first gradient."""
-    return (norm + 1) / (gradient + (gradient == 0))
+    """``beta`` for a first move of about the length that the preconditioned step takes."""
+    return c.FIRST_DUAL_SCALE * (norm + 1) / (gradient + (gradient == 0))
 
 
 def _dual_scales(block: Block) -> Scalars:

@@ -13,9 +13,13 @@ HALF_LIFE = 50.0
 LEAST_LAYER_RANK = 10
 #: So that ages faster, by this times any negative agreement.
 CALMING = 12.0
-#: Under a strong penalty, weights have far to go at a steady pull. A layer's rate then rises up to
-#: this factor, and by half as much where the squared ratio of noise to pull is FAINT_PULL.
-PENALISED_RATE, FAINT_PULL = 2.6, 700.0
+#: Under a strong penalty, weights have far to go at a steady pull. A layer's first rate then rises
+#: up to this factor. The rise halves where the squared ratio of noise to pull is FAINT_PULL, and
+#: at the age PENALISED_AGE, by when most weights have arrived.
+PENALISED_RATE, FAINT_PULL, PENALISED_AGE = 6.0, 450.0, 200.0
+#: A pruned layer must regrow what it lost with few free entries, so its rate rises by this times
+#: its share of zeros.
+PRUNED_RATE = 1.7
 #: Biases and gains shift every output at once, so they move a little less.
 VECTOR_RATE = 0.85
 #: A levelled move is this share of the rate, as a root mean square, like Adam's under noise.
@@ -25,11 +29,11 @@ LEVELLED_BOOST = 6.0
 
 # The radius
 
-#: The least one, for weights that start at zero: about a usual layer's, and a usual bias's.
-LEAST_MATRIX_RADIUS, LEAST_VECTOR_RADIUS = 0.02, 0.1
+#: The least one, for weights that start at zero: about a usual layer's, and a bias's or coefficient's.
+LEAST_LAYER_RADIUS, LEAST_RADIUS = 0.02, 0.1
 #: Noise raises a norm too. So the radius follows it up only as far as the outward push exceeds
 #: OUTWARD + CHANCE / sqrt(entries), and then at this rate.
-OUTWARD, CHANCE, RADIUS_RATE = 0.02, 1.5, 0.35
+OUTWARD, CHANCE, RADIUS_RATE = 0.005, 0.6, 0.35
 #: It comes down by RADIUS_FALL a step while it is over this many times the weights' size.
 RADIUS_SLACK, RADIUS_FALL = 2.0, 0.98
 
@@ -41,7 +45,10 @@ INSPECTION_INTERVAL, SMOOTHING = 3, 0.2
 FIRST_GAIN = 0.02
 #: In a step the gain's logarithm rises by DRIFT + RISE * agreement, and falls by FALL times any
 #: agreement below OVERSHOOT. Networks with little noise train best just above that.
-DRIFT, RISE, FALL, OVERSHOOT = 0.02, 0.4, 0.4, -0.55
+DRIFT, RISE, FALL, OVERSHOOT = 0.04, 0.4, 0.4, -0.55
+#: For this many steps, a gain below the second number grows only by agreement above the third, and
+#: otherwise falls. So a short fine-tune stays short of the noise that long training can afford.
+CAUTIOUS_STEPS, CAUTIOUS_GAIN, CAUTIOUS_AGREEMENT = 100, 0.15, 0.02
 #: Agreement above this is no noise. The weights are travelling, and the clock runs back at REWIND.
 TRAVEL, REWIND = 0.4, 0.02
 #: A move may be this many times the recent ones, whose record fades by STRIDE_FALL a step, though
@@ -106,11 +113,16 @@ TRUST = 0.03
 #: ``beta = DUAL_DAMPING (T - 1/2) zeta``. An entry bound for zero then gets there without chatter,
 #: which would begin at 1.5.
 DUAL_DAMPING = 1.6
+#: The first ``beta``, over the norm of the weights divided by the gradient's. With much more, a
+#: good start would lose its penalty for a while.
+FIRST_DUAL_SCALE = 0.01
 #: The memory ``T`` is this times the squared ratio of noise to pull.
 NOISE_MEMORY = 25.0
 #: But an entry can carry signal while it counts as zero, the more so the higher its matrix's rank.
 #: So ``T`` is at most a share of the steps so far: MEMORY_RANK / rank, within these limits.
-MEMORY_RANK, MEMORY_SHARES = 0.8, (0.01, 0.1)
+MEMORY_RANK, MEMORY_SHARES = 1.0, (0.01, 0.1)
+#: The same share for the plain step.
+PLAIN_MEMORY_SHARE = 0.04
 #: ``beta`` falls by at most this factor in a step, or entries on their way to zero would saturate.
 DUAL_FALL = 0.9
 #: For the same reason it follows a falling ``lr`` only as fast as this share of ``1 / T``,

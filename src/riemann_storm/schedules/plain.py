@@ -45,7 +45,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         # with it and freeze the dual variable, so there the whole pull limits the step too.
         slope = max(length, reading.pull) if pace.samples > 1 else pace.level
         settled = max(pace.age - 2 * profile.duration, 0.0) * step / max(pace.age, step)
-        memory = max(min(c.NOISE_MEMORY * pace.noise, c.MEMORY_SHARES[1] * settled), 1.0)
+        memory = max(min(c.NOISE_MEMORY * pace.noise, c.PLAIN_MEMORY_SHARE * settled), 1.0)
         dual_weight = pace.dual_weight()
         pace.follow(setting.lr, min(size, reach / slope) if slope else 0.0, memory)
 

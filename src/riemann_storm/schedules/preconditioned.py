@@ -23,10 +23,12 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
     if _inspects(step - 1):
         pace.note(reading, c.INSPECTION_INTERVAL)
     stride = allowed_stride(pace, reading, growth=steer_gain(pace))
-    follow_radius(pace, block, reading.norm / root_size)
+    follow_radius(pace, block, reading.norm / root_size, is_penalised and not is_layer)
     advance_clock(pace, lr, is_layer)
 
     rate = _rate(pace, rank, is_penalised and is_layer)
+    if is_layer and (held := block.state.held) is not None and not held.kept:
+        rate *= 1 + c.PRUNED_RATE * held.reached
     size, reach = rate, rate * root_size
     if rank > 1:
         size *= c.LEVELLED_BOOST
@@ -72,7 +74,8 @@ def _rate(pace: AutoPace, rank: int, is_penalised_layer: bool) -> float:
     """How far an entry with a steady gradient moves: what ``lr`` is to Adam."""
     rate = c.RATE * pace.gain * pace.radius / math.sqrt(1 + pace.age / c.HALF_LIFE)
     if is_penalised_layer:
-        return rate * (1 + (c.PENALISED_RATE - 1) / (1 + (pace.noise / c.FAINT_PULL) ** 2))
+        fading = (1 + (pace.noise / c.FAINT_PULL) ** 2) * (1 + pace.age / c.PENALISED_AGE)
+        return rate * (1 + (c.PENALISED_RATE - 1) / fading)
     return rate if rank > 1 else rate * c.VECTOR_RATE
 
 

@@ -17,6 +17,8 @@ def steer_gain(pace: AutoPace) -> float:
     """Lengthen the step while gradients agree, and shorten it while they oppose, by the result."""
     agreement = pace.agreement
     change = c.DRIFT + c.RISE * max(agreement, 0.0) - c.FALL * max(c.OVERSHOOT - agreement, 0.0)
+    if pace.samples <= c.CAUTIOUS_STEPS and pace.gain < c.CAUTIOUS_GAIN:
+        change = c.RISE * (agreement - c.CAUTIOUS_AGREEMENT)
     growth = math.exp(change)
     pace.gain = min(max(pace.gain * growth, 1e-20), 1.0)
     return growth
@@ -35,9 +37,9 @@ def allowed_stride(pace: AutoPace, reading: Reading, growth: float) -> float:
     return c.STRIDE_SLACK * pace.stride or math.inf
 
 
-def follow_radius(pace: AutoPace, block: Block, size: float) -> None:
+def follow_radius(pace: AutoPace, block: Block, size: float, is_regression: bool) -> None:
     """Let the radius follow the entries' root mean square ``size``, unless noise has raised it."""
-    least = c.LEAST_MATRIX_RADIUS if len(block.shape) > 1 else c.LEAST_VECTOR_RADIUS
+    least = c.LEAST_RADIUS if is_regression or len(block.shape) < 2 else c.LEAST_LAYER_RADIUS
     if block.geometry.compact:
         pace.radius = size
     elif pace.radius == 0:
