@@ -26,7 +26,7 @@ Constrain = Callable[..., nn.Module]
 
 
 class Task(NamedTuple):
-    #: Builds the model from ``make_orthogonal``, or a function that leaves layers alone, and a width.
+    #: Builds the model, given ``make_orthogonal`` or a function that leaves layers alone.
     build: Callable[[Constrain, int], nn.Module]
     width: int
     #: The loss on a random batch of the given size.
@@ -153,7 +153,9 @@ def matrices(model: nn.Module) -> list[nn.Parameter]:
 
 
 def _transformer_task(width: int, steps: int) -> Task:
-    return Task(transformer, width, next_character, language.Transformer.mlp_weights, 2e-5, steps, 16)
+    return Task(
+        transformer, width, next_character, language.Transformer.mlp_weights, 2e-5, steps, 16
+    )
 
 
 TASKS = {

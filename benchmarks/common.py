@@ -82,7 +82,9 @@ def best_on_grid(score: Callable[[GridPoint], float], start: GridPoint) -> GridP
         last = best
         for axis in range(len(start)):
             for change in (1, -1):
-                while known(near := (*best[:axis], best[axis] + change, *best[axis + 1 :])) < known(best):
+                while known(near := (*best[:axis], best[axis] + change, *best[axis + 1 :])) < known(
+                    best
+                ):
                     best = near
     return best
 

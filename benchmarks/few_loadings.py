@@ -68,7 +68,6 @@ def greedy(covariance: np.ndarray, rank: int, count: int) -> np.ndarray:
 
 def principal(covariance: np.ndarray, rank: int) -> np.ndarray:
 
-
     return eigh(covariance, subset_by_index=(len(covariance) - rank, len(covariance) - 1))[1]
 
 
@@ -81,7 +80,9 @@ def by_abess(covariance: np.ndarray, rank: int, count: int) -> np.ndarray:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return Abess(support_size=np.full((1, rank), count)).fit(Sigma=covariance, number=rank).coef_
+        return (
+            Abess(support_size=np.full((1, rank), count)).fit(Sigma=covariance, number=rank).coef_
+        )
 
 
 def on_rows(covariance: np.ndarray, rank: int, rows: np.ndarray) -> np.ndarray:
@@ -139,7 +140,10 @@ def compare(name: str, folder: Path | None, results: Results[Result]) -> Iterato
     for rank in RANKS[name]:
         counts = sorted({count for count in COUNTS if count < half} | {half})
         rivals = [greedy, thresholded, by_abess]
-        cells = [cell("SparsePCA", SparsePCA(rank, n_nonzero=k, random_state=0), k, rivals) for k in counts]
+        cells = [
+            cell("SparsePCA", SparsePCA(rank, n_nonzero=k, random_state=0), k, rivals)
+            for k in counts
+        ]
         yield [f"{name}, r={rank}", "SparsePCA", f"3 to {half}", *summary(cells)]
         counts = [count for count in counts if rank <= count <= 50]
         models = [CISE(rank, n_features_to_select=count, random_state=0) for count in counts]

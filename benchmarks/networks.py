@@ -67,9 +67,13 @@ def tuned_adam(name: str, results: Results[Outcome]) -> GridPoint:
 def side_by_side(task: Task, powers: GridPoint, seed: int) -> dict[str, Outcome]:
     """Adam and ours take turns, so that a change in the machine's speed hits both alike."""
     adam, own = adam_run(task, powers, seed), our_run(task, seed)
-    for steps in np.linspace(0, task.steps, 40):
-        own.train(task.steps, adam.train(steps).seconds)
-    stops = {"equal steps": {"steps": task.steps}, "equal time": {"seconds": adam.seconds}}
+    reserve = 0.0  # the time that sparsify() will take out of our allowance
+    for turn, steps in enumerate(np.linspace(0, task.steps, 40)):
+        own.train(task.steps, adam.train(steps).seconds - reserve)
+        if turn == 24:
+            reserve = own.outcome().seconds - own.seconds
+    allowance = adam.seconds - reserve
+    stops = {"equal steps": {"steps": task.steps}, "equal time": {"seconds": allowance}}
     order = list(stops)[:: 1 if own.steps == task.steps else -1]  # whichever comes first
     return {"Adam": adam.outcome()} | {key: own.train(**stops[key]).outcome() for key in order}
 
@@ -82,7 +86,10 @@ def race(name: str, seed: int, results: Results[Outcome]) -> list[Outcome]:
         results.get(f"{name} | {key} | {seed}", lambda key=key: found()[key])
         for key in ("Adam", "equal steps", "equal time")
     ]
-    return [*plain, results.get(f"{name} | cosine | {seed}", finished, our_run, task, seed, 1.0, True)]
+    return [
+        *plain,
+        results.get(f"{name} | cosine | {seed}", finished, our_run, task, seed, 1.0, True),
+    ]
 
 
 def penalty_rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[list[str]]:
@@ -136,7 +143,9 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", nargs="?", choices=("penalty", "stress", "pruning"), default="penalty")
+    parser.add_argument(
+        "part", nargs="?", choices=("penalty", "stress", "pruning"), default="penalty"
+    )
     parser.add_argument("--networks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--starts", type=int, default=3)
     add_output_option(parser)

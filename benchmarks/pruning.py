@@ -12,7 +12,7 @@ from training import WARM_UP, Outcome, Run, cosine, others, ours
 from riemann_storm import Sparsity
 
 HEADER = ["network", "zeros", "AdamW's rates", "its loss", "our loss", "difference"]
-# Where each search for AdamW's rates starts, as powers of two: for the pruned weights, and the rest.
+# Where each search for AdamW's rates starts, as powers of two: for pruned weights, and the rest.
 STARTS = {
     "mlp": (-7, -6),
     "conv": (-6, -5),
@@ -50,7 +50,10 @@ def adamw(task: Task, share: float, powers: GridPoint, seed: int) -> Outcome:
     kinds = zip((weights, others(model, weights)), powers, strict=True)
     groups = [{"params": parameters, "lr": 2.0**power} for parameters, power in kinds]
     optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.01)
-    after_step = cosine(optimizer, task.steps, WARM_UP), MagnitudePruning(weights, share, task.steps)
+    after_step = (
+        cosine(optimizer, task.steps, WARM_UP),
+        MagnitudePruning(weights, share, task.steps),
+    )
     return Run(task, model, optimizer, seed, *after_step).train(task.steps).outcome()
 
 

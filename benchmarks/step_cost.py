@@ -65,7 +65,8 @@ def on_pca(count: int, shape: tuple[int, ...], rival: str, seconds: float) -> Co
     points = [geoopt.EuclideanStiefel().random(*shape) for _ in range(count)]
     batches = [[pca_gradient(x.data) for x in points] for _ in range(BATCHES)]
     own, theirs = (
-        [geoopt.ManifoldParameter(x.data.clone(), manifold=x.manifold) for x in points] for _ in "ab"
+        [geoopt.ManifoldParameter(x.data.clone(), manifold=x.manifold) for x in points]
+        for _ in "ab"
     )
     if rival == "POGO":  # it takes batches of wide matrices, which is the same memory layout
 
@@ -73,7 +74,9 @@ def on_pca(count: int, shape: tuple[int, ...], rival: str, seconds: float) -> Co
             return x.data.mT.reshape(-1, shape[-1], shape[-2]).contiguous()
 
         theirs = [nn.Parameter(wide(x)) for x in theirs]
-        other = stepper(POGO(theirs, VectorAdam(), 0.01), theirs, [[*map(wide, b)] for b in batches])
+        other = stepper(
+            POGO(theirs, VectorAdam(), 0.01), theirs, [[*map(wide, b)] for b in batches]
+        )
     else:
         other = stepper(geoopt.optim.RiemannianAdam(theirs, 0.01), theirs, batches)
     optimizer = StoRADARM(own, penalty=None if rival == "POGO" else L1(0.1))
@@ -89,6 +92,9 @@ def on_network(name: str, seconds: float) -> Cost:
     own = penalised + rest
     losses = (task.loss(model, task.batch_size, random) for _ in range(4 * BATCHES))
     batches = [list(torch.autograd.grad(loss, own)) for loss in losses]
+    batches += [[-g for g in batch] for batch in batches]  # or the weights would grow for ever
+    random_order = torch.randperm(len(batches), generator=random)
+    batches = [batches[index] for index in random_order]
     optimizer = StoRADARM([{"params": penalised, "penalty": L1(task.strength)}, {"params": rest}])
     theirs = [nn.Parameter(p.detach().flatten(1).clone()) for p in own]
     muon = stepper(torch.optim.Muon(theirs), theirs, [[g.flatten(1) for g in b] for b in batches])

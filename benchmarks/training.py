@@ -43,7 +43,7 @@ def ours(task: Task, model: nn.Module, penalty: object, lr: float = 1.0) -> StoR
 
 
 class Run:
-    """``after_step`` are schedulers and the like. A rival has ``strength`` as a term of its loss."""
+    """``after_step`` are schedulers and the like. A rival has ``strength`` in its loss."""
 
     def __init__(
         self,

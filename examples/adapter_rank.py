@@ -126,7 +126,10 @@ def with_adalora(base: nn.Module, tokens: Tensor, steps: int, lr: float) -> nn.M
         errors = [(gram - torch.eye(FIRST_RANK, device=gram.device)).norm() for gram in grams]
         return config.orth_reg_weight * torch.stack(errors).mean()
 
-    optimizer, reallocate = torch.optim.AdamW(model.parameters(), lr), model.base_model.update_and_allocate
+    optimizer, reallocate = (
+        torch.optim.AdamW(model.parameters(), lr),
+        model.base_model.update_and_allocate,
+    )
     train(f"AdaLoRA at {lr:.2g}", model, optimizer, tokens, steps, soft_constraint, reallocate)
     return model
 
@@ -147,7 +150,13 @@ def main(argv: list[str] | None = None) -> None:
     options = parser.parse_args(argv)
     torch.manual_seed(options.seed)
     steps, base = options.steps, Transformer(WIDTH, orthogonal=False).to(options.device)
-    train("Pretraining", base, StoRADARM(base.parameters()), language.characters().to(options.device), 2 * steps)
+    train(
+        "Pretraining",
+        base,
+        StoRADARM(base.parameters()),
+        language.characters().to(options.device),
+        2 * steps,
+    )
     pieces = python_source().to(options.device).tensor_split(50)
     source = torch.cat([piece for index, piece in enumerate(pieces) if index % 5])
     held_out = torch.cat(pieces[::5])

@@ -27,7 +27,9 @@ def device(text: str) -> torch.device:
         raise argparse.ArgumentTypeError(f"{text} is not available here; try cpu") from error
 
 
-def parser(description: str | None, steps: int | None, picture: str | None) -> argparse.ArgumentParser:
+def parser(
+    description: str | None, steps: int | None, picture: str | None
+) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(
         description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )

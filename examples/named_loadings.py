@@ -31,7 +31,10 @@ def main(argv: list[str] | None = None) -> None:
         used = np.argsort(-abs(loadings))[: np.count_nonzero(loadings)]
         right.barh(len(names) + np.arange(len(used)), loadings[used], label=f"component {number}")
         names += list(table.feature_names[used])
-        print(f"component {number}:", ", ".join(f"{table.feature_names[i]} {loadings[i]:+.2f}" for i in used))
+        print(
+            f"component {number}:",
+            ", ".join(f"{table.feature_names[i]} {loadings[i]:+.2f}" for i in used),
+        )
     right.set_yticks(range(len(names)), names, fontsize=min(9, 240 / len(names)))
     right.invert_yaxis()
     right.set_xlabel("loading")

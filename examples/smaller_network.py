@@ -25,7 +25,9 @@ def build_network() -> nn.Sequential:
     for inputs, outputs in zip((1, *WIDTHS), WIDTHS, strict=False):
         convolution = make_orthogonal(nn.Conv2d(inputs, outputs, 3, padding=1, bias=False))
         layers += [convolution, nn.BatchNorm2d(outputs), nn.ReLU()]
-    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Conv2d(WIDTHS[-1], 10, 1), nn.Flatten())
+    return nn.Sequential(
+        *layers, nn.AdaptiveAvgPool2d(1), nn.Conv2d(WIDTHS[-1], 10, 1), nn.Flatten()
+    )
 
 
 def readers(network: nn.Module) -> list[nn.Conv2d]:

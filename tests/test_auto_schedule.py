@@ -62,9 +62,11 @@ def test_the_scale_of_the_objective_does_not_matter(closure):
 
 def test_without_a_penalty_it_is_pca(closure):
     data, x = samples(20), stiefel(20, 3)
-    minimise(StoRADARM([x]), lambda: pca_loss(x, data), 500, closure)
+    minimise(optimizer := StoRADARM([x]), lambda: pca_loss(x, data), 500, closure)
     optimum = 0.5 * torch.linalg.eigvalsh(data.T @ data / len(data))[:-3].sum()
-    assert pca_loss(x, data).item() == pytest.approx(optimum.item(), rel=1e-7)
+    for _ in range(60):  # and it stays there
+        assert pca_loss(x, data).item() == pytest.approx(optimum.item(), rel=1e-7)
+        minimise(optimizer, lambda: pca_loss(x, data), 25, closure)
 
 
 @pytest.mark.parametrize("first_strength", [0.0, 1.5])

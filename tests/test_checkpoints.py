@@ -194,12 +194,15 @@ def test_distributed_checkpoints_resume_bit_for_bit(schedule, closure, route, wa
     assert_identical(finish(*target, closure), finish(*source, closure))
 
 
-@pytest.mark.parametrize("make", [
-    lambda optimizer: torch.optim.lr_scheduler.LinearLR(optimizer, 0.3, 0.0, 8),
-    lambda optimizer: torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, 1.0, 8, anneal_strategy="linear", cycle_momentum=False
-    ),
-])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda optimizer: torch.optim.lr_scheduler.LinearLR(optimizer, 0.3, 0.0, 8),
+        lambda optimizer: torch.optim.lr_scheduler.OneCycleLR(
+            optimizer, 1.0, 8, anneal_strategy="linear", cycle_momentum=False
+        ),
+    ],
+)
 def test_a_scheduler_that_ends_below_zero_counts_as_zero(make):
     model = network(dtype=torch.float64)
     scheduler = make(optimizer := network_optimizer(model))

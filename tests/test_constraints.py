@@ -44,7 +44,13 @@ def test_a_start_outside_the_set_reaches_scipys_answer(name, distance, batch_siz
     inputs = torch.randn(300, 12)
     targets = inputs @ (0.6 * torch.randn(12)) + 0.3 * torch.randn(300)
     a, b = inputs.double().numpy(), targets.double().numpy()
-    best = optimize.minimize(lambda w: np.mean((a @ w - b) ** 2), np.full(12, 0.4), method="SLSQP", tol=1e-12, **arguments)
+    best = optimize.minimize(
+        lambda w: np.mean((a @ w - b) ** 2),
+        np.full(12, 0.4),
+        method="SLSQP",
+        tol=1e-12,
+        **arguments,
+    )
 
     optimizer = StoRADARM([w := nn.Parameter(distance * torch.randn(12))], penalty=Prox(projection))
     assert not contains(w)

@@ -87,9 +87,16 @@ def test_the_preconditioned_step_ignores_the_scale_of_the_objective(closure):
     inputs, targets = regression((12,))
     results = []
     for scale in (1.0, 2.0**-20, 2.0**20):
-        optimizer = StoRADARM([w := nn.Parameter(torch.zeros(50, 12).double())], penalty=L1(0.1 * scale))
+        optimizer = StoRADARM(
+            [w := nn.Parameter(torch.zeros(50, 12).double())], penalty=L1(0.1 * scale)
+        )
         rows = torch.arange(200).split(20) * 3
-        train(optimizer, lambda i, s=scale, w=w: s * squared_error(inputs[i], targets[i], w), rows, closure)
+        train(
+            optimizer,
+            lambda i, s=scale, w=w: s * squared_error(inputs[i], targets[i], w),
+            rows,
+            closure,
+        )
         results.append(w.detach())
     torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=1e-8)
 
@@ -124,7 +131,10 @@ def test_the_true_zeros_of_sparse_pca_under_noise(closure):
     stream = (data[i] for i in torch.randint(4000, (1500, 32)))
     train(optimizer, lambda batch: -0.5 * (batch @ x).square().sum() / 32, stream, closure)
     optimizer.sparsify()
-    exact, covariance = geoopt.ManifoldParameter(x.data.clone(), manifold=x.manifold), data.T @ data / 4000
+    exact, covariance = (
+        geoopt.ManifoldParameter(x.data.clone(), manifold=x.manifold),
+        data.T @ data / 4000,
+    )
     polisher = StoRADARM([exact], 0.01, penalty=L1(0.3))
     minimise(polisher, lambda: -0.5 * (exact * (covariance @ exact)).sum(), 1500)
     assert polisher.stationarity().gradient < 1e-4
@@ -161,7 +171,9 @@ def test_a_stream_that_changes_is_followed(scale):
     optimizer = StoRADARM([x])
     for seed, steps, unit in ((1, 2000, 1.0), (2, 700, scale)):
         axes = stiefel(30, 3, seed=seed).data
-        stream = (2 * torch.randn(32, 3).double() @ axes.T + torch.randn(32, 30) for _ in range(steps))
+        stream = (
+            2 * torch.randn(32, 3).double() @ axes.T + torch.randn(32, 30) for _ in range(steps)
+        )
         train(optimizer, lambda batch, unit=unit: -(unit * batch @ x).square().mean(), stream)
         assert (axes.T @ x).square().sum() / 3 > 0.97
 
@@ -219,11 +231,26 @@ def test_no_finite_gradient_spoils_the_weights(searches):
     optimizer.load_state_dict(optimizer.state_dict())  # which refuses a state that is not finite
 
 
+def test_noise_does_not_blow_the_weights_up():
+    optimizer = StoRADARM([table := nn.Parameter(0.02 * torch.randn(100, 20))], lr=3.0)
+    for _ in range(2000):
+        table.grad = torch.randn_like(table)
+        optimizer.step()
+    assert optimizer.state[table]["radius"] < 0.03
+    assert table.std() < 1
+
+
 def test_weight_decay_shrinks_by_the_rate_as_in_adamw():
     # Under a constant gradient an entry moves by exactly its rate, which reveals that rate.
-    plain, decayed, frame = nn.Parameter(torch.ones(3).double()), nn.Parameter(torch.ones(3).double()), stiefel(5, 2)
+    plain, decayed, frame = (
+        nn.Parameter(torch.ones(3).double()),
+        nn.Parameter(torch.ones(3).double()),
+        stiefel(5, 2),
+    )
     twin = stiefel(5, 2)
-    optimizer = StoRADARM([{"params": [plain, twin]}, {"params": [decayed, frame], "weight_decay": 0.1}])
+    optimizer = StoRADARM(
+        [{"params": [plain, twin]}, {"params": [decayed, frame], "weight_decay": 0.1}]
+    )
     take_step(optimizer, lambda: sum(p.sum() for p in (plain, decayed, frame, twin)))
     rate = 1 - plain[0].item()
     reference = nn.Parameter(torch.ones(3).double())

@@ -2,7 +2,21 @@
 
 import pytest
 import torch
-from helpers import assert_identical, classifier_loss, labelled_batches, network, network_optimizer, snapshot, batches, minimise, orthogonality_error, pca_loss, samples, stiefel, train
+from helpers import (
+    assert_identical,
+    batches,
+    classifier_loss,
+    labelled_batches,
+    minimise,
+    network,
+    network_optimizer,
+    orthogonality_error,
+    pca_loss,
+    samples,
+    snapshot,
+    stiefel,
+    train,
+)
 from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode

@@ -9,7 +9,7 @@ from pathlib import Path
 import ddp_worker
 import pytest
 import torch
-from helpers import assert_identical
+from helpers import assert_identical, orthogonality_error
 
 ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
@@ -29,8 +29,28 @@ def test_ranks_agree_with_each_other_and_with_one_process(ranks, closure):
     assert (ranks[0][closure][0][0] == 0).any()
 
 
-def test_sharded_parameters_are_refused(ranks):
-    assert "use DistributedDataParallel" in ranks[0]["sharded"]
+@pytest.mark.parametrize("case", ddp_worker.SHARDED_CASES)
+def test_fsdp2_matches_one_process_and_resumes(ranks, case):
+    sharded = [rank["sharded"][case] for rank in ranks]
+    assert_identical(sharded[0]["weights"], sharded[1]["weights"])
+    assert_identical(sharded[0]["resumed"], sharded[0]["weights"])
+    alone = ddp_worker.run_sharded(case)
+    torch.testing.assert_close(sharded[0]["weights"], alone["weights"])
+    assert sharded[0]["penalty"] == pytest.approx(alone["penalty"])
+    first = sharded[0]["weights"][0]
+    assert torch.equal(first == 0, alone["weights"][0] == 0)
+    assert (first == 0).any()
+    assert orthogonality_error(first) < 1e-12
+    assert [rank["rows of state"] for rank in sharded] == [{4}, {3}]  # 7 rows, split unevenly
+
+
+def test_ddp_keeps_a_share_of_zeros(ranks):
+    assert_identical(ranks[0]["pruned"], ranks[1]["pruned"])
+    assert (ranks[0]["pruned"] == 0).double().mean() == 0.5
+
+
+def test_what_cannot_be_right_is_refused(ranks):
+    assert "ZeroRedundancyOptimizer" in ranks[0]["joint under ZeRO"]
 
 
 def test_the_example_runs_under_torchrun():

@@ -88,6 +88,23 @@ def test_a_folder_of_mixed_images(tmp_path, capsys):
     assert "Skipped 2 files" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("transformer", ["--steps", "40", "--output", "picture.png"], "AdamW      loss"),
+        ("named_loadings", ["--output", "picture.png"], "component 1: mean perimeter"),
+        ("smaller_network", ["--steps", "30"], "after :   9162 weights"),
+        ("adapter_rank", ["--steps", "12", "--save", "lora"], "Check passed"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and " " not in value else "",
+)
+def test_an_example_runs(name, options, expected, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    importlib.import_module(name).main(options)
+    assert expected in capsys.readouterr().out
+    assert Path(options[-1]).exists() or name == "smaller_network"
+
+
 def test_the_readme_snippets_run():
     names = {}
     for snippet in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):

@@ -13,7 +13,9 @@ STIEFELS = [geoopt.Stiefel(), geoopt.EuclideanStiefel(), geoopt.EuclideanStiefel
 
 
 @given(
-    shape=st.sampled_from([(1, 1), (5, 1), (6, 6), (40, 7), (3, 8, 2), (2, 2, 5, 5)]),
+    shape=st.sampled_from(
+        [(1, 1), (5, 1), (6, 6), (40, 7), (3, 8, 2), (2, 2, 5, 5), (300, 3, 3), (310, 140)]
+    ),
     lr=st.sampled_from([1e-3, 1.0, 1e4]),
     seed=st.integers(0, 99),
 )
@@ -116,6 +118,83 @@ def test_other_manifolds_reach_a_target_and_survive_nan(name):
         optimizer.step()
     assert manifold.check_point_on_manifold(x)
     torch.testing.assert_close(x.data, target, rtol=0, atol=2e-3)
+
+
+def noise(*shape):
+    return 0.3 * torch.randn(shape, dtype=torch.float64)
+
+
+def positive_definite(count):
+    return torch.matrix_exp((root := noise(count, 3, 3) / 3) + root.mT)
+
+
+def in_product(count):
+    return torch.cat(
+        [nn.functional.normalize(noise(count, 3), dim=1), noise(count, 2).tanh() / 2], 1
+    )
+
+
+SCALED_BALL = geoopt.Scaled(geoopt.PoincareBall(), 0.2)
+# Each manifold, with a function that gives points which are on it or close enough to project.
+EVERY = {
+    "ball": (geoopt.PoincareBall(), lambda n: noise(n, 4).tanh() / 2),
+    "exact ball": (geoopt.PoincareBallExact(c=0.5), lambda n: noise(n, 4).tanh() / 2),
+    "sphere projection": (geoopt.SphereProjection(), lambda n: noise(n, 4)),
+    "stereographic": (geoopt.Stereographic(-0.3), lambda n: noise(n, 4)),
+    "lorentz": (geoopt.Lorentz(), lambda n: noise(n, 4)),
+    "sphere": (geoopt.SphereExact(), lambda n: noise(n, 4)),
+    "stiefel": (geoopt.Stiefel(), lambda n: noise(n, 4, 2)),
+    "rotations": (geoopt.Stiefel(), lambda n: torch.matrix_exp((a := noise(n, 3, 3)) - a.mT)),
+    "spd": (geoopt.SymmetricPositiveDefinite(), positive_definite),
+    "birkhoff": (geoopt.BirkhoffPolytope(), lambda n: noise(n, 3, 3).exp()),
+    "euclidean": (geoopt.Euclidean(1), lambda n: noise(n, 4)),
+    "small sphere": (geoopt.Scaled(geoopt.Sphere(), 0.1), lambda n: noise(n, 4)),
+    "scaled ball": (SCALED_BALL, lambda n: noise(n, 4).tanh() / 2),
+    "product": (geoopt.ProductManifold((geoopt.Sphere(), 3), (SCALED_BALL, 2)), in_product),
+}
+
+
+@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("count", [1, 2000])
+def test_every_manifold_reaches_a_known_optimum(name, count):
+    manifold, draw = EVERY[name]
+    target, start = (manifold.double().projx(draw(count)).detach() for _ in range(2))
+    optimizer = StoRADARM([x := geoopt.ManifoldParameter(start, manifold=manifold)])
+    minimise(optimizer, lambda: (x - target).square().mean(), 250)
+    assert (x - target).norm() < 0.01 * count**0.5
+
+
+@pytest.mark.parametrize("scale", [0.1, 30.0])
+def test_a_scaled_manifold_has_the_answer_of_its_base(scale):
+    manifold, target = geoopt.Scaled(geoopt.Sphere(), scale), torch.tensor([3.0, -2, 0.5, -0.3])
+    x = geoopt.ManifoldParameter(torch.full((4,), 0.5), manifold=manifold)
+    optimizer = StoRADARM([x], penalty=L1(1.0))
+    minimise(optimizer, lambda: -x @ target, 500)
+    optimizer.sparsify()
+    assert x.tolist() == [
+        pytest.approx(2 / 5**0.5, abs=1e-5),
+        pytest.approx(-(5**-0.5), abs=1e-5),
+        0,
+        0,
+    ]
+
+
+def test_a_learned_curvature_trains_and_resumes():
+    manifold = geoopt.Lorentz(learnable=True)
+    x = geoopt.ManifoldParameter(
+        manifold.projx(0.3 * torch.randn(4, 3)).detach(), manifold=manifold
+    )
+    optimizer = StoRADARM([x, manifold.k])
+
+    def loss():
+        return (manifold.dist(x[:2], x[2:]) - 3).square().sum()
+
+    for _ in range(3):
+        minimise(optimizer, loss, 100)
+        optimizer.load_state_dict(optimizer.state_dict())
+    assert loss() < 1e-3
+    assert manifold.k != 1
+    torch.testing.assert_close(x.data, manifold.projx(x).data, rtol=0, atol=1e-3)
 
 
 def test_zeros_in_a_manifold_with_its_own_metric():

@@ -176,13 +176,17 @@ class TestLightning:
 
         with pytest.warns(UserWarning, match="produced no gradient"):
             fit(module := Skipping(variance_reduction=closure), STREAM)
-        assert_identical(module.model.state_dict(), plain_weights(closure, STREAM[1:3] + STREAM[4:]))
+        assert_identical(
+            module.model.state_dict(), plain_weights(closure, STREAM[1:3] + STREAM[4:])
+        )
 
     @pytest.mark.filterwarnings("ignore:StoRADARM skipped")
     def test_weight_averaging_with_batch_norm(self, closure):
         module = Classifier(variance_reduction=closure)
         module.model = network(noisy=True)
-        fit(module, STREAM, max_epochs=4, callbacks=[callbacks.StochasticWeightAveraging(0.5, 2, 1)])
+        fit(
+            module, STREAM, max_epochs=4, callbacks=[callbacks.StochasticWeightAveraging(0.5, 2, 1)]
+        )
         assert module.model[1].num_batches_tracked == len(STREAM)  # its pass for the statistics
         assert orthogonality_error(module.model[0].weight) < 0.1
 
@@ -208,7 +212,9 @@ class TestLightning:
         weight = module.model[0].weight
         assert weight.dtype == torch.bfloat16
         assert orthogonality_error(trainer.optimizers[0].state[weight]["master"]) < 2e-6
-        torch.testing.assert_close(weight.float(), plain_weights(True)["0.weight"], rtol=0, atol=0.05)
+        torch.testing.assert_close(
+            weight.float(), plain_weights(True)["0.weight"], rtol=0, atol=0.05
+        )
 
 
 def test_accelerate_with_accumulation():

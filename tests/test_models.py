@@ -189,7 +189,9 @@ def by_assignment(model):
 
 
 @pytest.mark.parametrize("replace", [through_meta, by_assignment])
-@pytest.mark.parametrize("twin", [copy.copy, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+@pytest.mark.parametrize(
+    "twin", [copy.copy, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))]
+)
 def test_the_constraint_outlives_a_replaced_parameter(replace, twin):
     model = twin(network())
     stale = StoRADARM(model.parameters())

@@ -5,7 +5,17 @@ import sys
 
 import pytest
 import torch
-from helpers import assert_identical, classifier_loss, labelled_batches, minimise, network, network_optimizer, orthogonality_error, snapshot, train
+from helpers import (
+    assert_identical,
+    classifier_loss,
+    labelled_batches,
+    minimise,
+    network,
+    network_optimizer,
+    orthogonality_error,
+    snapshot,
+    train,
+)
 from test_checkpoints import through_a_file
 from torch import nn
 

@@ -79,7 +79,9 @@ def test_a_network_goes_on_with_no_jump(load, closure):
 def test_sparse_pca_keeps_its_zeros_and_its_course(name):
     stored, data, x = saved("sparse_pca_v1.pt")[name], samples(40), stiefel(40, 3)
     x.data.copy_(stored["x"])
-    optimizer = StoRADARM([x], penalty=L1(0.5), schedule=PaperSchedule() if name == "paper" else None)
+    optimizer = StoRADARM(
+        [x], penalty=L1(0.5), schedule=PaperSchedule() if name == "paper" else None
+    )
     optimizer.load_state_dict(stored["optimizer"])
     twin = copy.deepcopy(optimizer)
     twin.sparsify()

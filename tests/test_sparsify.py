@@ -13,8 +13,8 @@ from helpers import (
 )
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
-from riemann_storm.geometry import Stiefel
 from riemann_storm._method.zeros import set_zeros
+from riemann_storm.geometry import Stiefel
 
 import geoopt
 

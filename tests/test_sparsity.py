@@ -22,7 +22,16 @@ from helpers import (
 from test_checkpoints import through_a_file
 from torch import nn
 
-from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, Sparsity, StoRADARM, make_orthogonal
+from riemann_storm import (
+    L1,
+    Composed,
+    GroupL1,
+    PaperSchedule,
+    Prox,
+    Sparsity,
+    StoRADARM,
+    make_orthogonal,
+)
 
 import geoopt
 
@@ -59,7 +68,10 @@ def violation(x):
 def test_the_share_is_met_and_stays_exact(kind, steps, closure):
     make, dim = KINDS[kind]
     x = make()
-    target, optimizer = torch.randn(x.shape), StoRADARM([x], penalty=Sparsity(0.7, steps=steps, dim=dim))
+    target, optimizer = (
+        torch.randn(x.shape),
+        StoRADARM([x], penalty=Sparsity(0.7, steps=steps, dim=dim)),
+    )
 
     def loss():
         return (x - target - torch.randn(x.shape)).square().sum()
@@ -81,14 +93,18 @@ def test_the_share_is_met_and_stays_exact(kind, steps, closure):
 
 def test_the_largest_weights_are_kept_and_not_shrunk():
     target = torch.randn(200, dtype=torch.float64)
-    optimizer = StoRADARM([x := nn.Parameter(torch.zeros_like(target))], penalty=Sparsity(0.8, steps=900))
+    optimizer = StoRADARM(
+        [x := nn.Parameter(torch.zeros_like(target))], penalty=Sparsity(0.8, steps=900)
+    )
     minimise(optimizer, lambda: (x - target).square().sum(), 1000)
     torch.testing.assert_close(x.data, target * (target.abs() > target.abs().kthvalue(160).values))
 
 
 def test_rows_of_pca_are_the_eigenvectors_on_their_support():
     data, x = samples(30), stiefel(30, 3)
-    minimise(StoRADARM([x], penalty=Sparsity(0.6, steps=300, dim=1)), lambda: pca_loss(x, data), 900)
+    minimise(
+        StoRADARM([x], penalty=Sparsity(0.6, steps=300, dim=1)), lambda: pca_loss(x, data), 900
+    )
     kept = data[:, x.any(1)]
     best = torch.linalg.eigvalsh(kept.T @ kept)[-3:].sum()
     assert (data @ x).square().sum().item() == pytest.approx(best.item(), rel=1e-5)
@@ -96,9 +112,16 @@ def test_rows_of_pca_are_the_eigenvectors_on_their_support():
 
 def test_one_budget_goes_where_the_weights_are_small():
     targets = [scale * (1 + torch.rand(size)) for scale, size in ((3, 40), (0.1, 60), (1, 100))]
-    xs, frame = [nn.Parameter(target.clone()) for target in targets], stiefel(10, 2, dtype=torch.float32)
+    xs, frame = (
+        [nn.Parameter(target.clone()) for target in targets],
+        stiefel(10, 2, dtype=torch.float32),
+    )
     optimizer = StoRADARM([*xs, frame], penalty=Sparsity(0.5, steps=100, joint=True))
-    minimise(optimizer, lambda: sum((x - t).square().sum() for x, t in zip(xs, targets, strict=True)), 120)
+    minimise(
+        optimizer,
+        lambda: sum((x - t).square().sum() for x, t in zip(xs, targets, strict=True)),
+        120,
+    )
     assert share(*xs, frame) == 0.5
     assert [share(x) for x in xs[:2]] == [0, 1]
     assert orthogonality_error(frame) < 1e-3  # it is small too, but keeps the entries it needs
@@ -113,7 +136,12 @@ def test_one_budget_over_groups_of_different_sizes():
 
 @pytest.mark.parametrize(
     ("shape", "options", "largest"),
-    [((20, 20), {}, 0.422), ((40, 10), {}, 0.847), ((40, 10), {"dim": 1}, 0.75), ((40, 10), {"dim": 0}, 0)],
+    [
+        ((20, 20), {}, 0.422),
+        ((40, 10), {}, 0.847),
+        ((40, 10), {"dim": 1}, 0.75),
+        ((40, 10), {"dim": 0}, 0),
+    ],
 )
 def test_a_share_without_room_is_refused_with_one_that_works(shape, options, largest):
     x = stiefel(*shape, dtype=torch.float32)
@@ -121,7 +149,10 @@ def test_a_share_without_room_is_refused_with_one_that_works(shape, options, lar
         StoRADARM([x], penalty=Sparsity(0.9, steps=100, **options))
     advised = float(re.search(r"fits is ([\d.]+\d)", str(caught.value))[1])
     assert advised == largest
-    optimizer, target = StoRADARM([x], penalty=Sparsity(advised, steps=100, **options)), torch.randn(shape)
+    optimizer, target = (
+        StoRADARM([x], penalty=Sparsity(advised, steps=100, **options)),
+        torch.randn(shape),
+    )
     minimise(optimizer, lambda: (x - target).square().sum(), 200)
     assert orthogonality_error(x) < 1e-3
     (report,) = optimizer.sparsify()
@@ -140,7 +171,9 @@ def test_a_share_without_room_is_refused_with_one_that_works(shape, options, lar
         (lambda: Composed(Sparsity(0.1, steps=5), torch.sin), "one penalty"),
         (
             lambda: StoRADARM(
-                [nn.Parameter(torch.zeros(3))], penalty=Sparsity(0.1, steps=5), manifold=geoopt.PoincareBall()
+                [nn.Parameter(torch.zeros(3))],
+                penalty=Sparsity(0.1, steps=5),
+                manifold=geoopt.PoincareBall(),
             ),
             "Sphere and Stiefel",
         ),
@@ -155,12 +188,17 @@ def pruned_network(schedule):
     model = network()
     penalty = [Sparsity(0.5, steps=30, joint=True), L1(1e-3), Composed(L1(1e-3), torch.tanh)]
     groups = [{"params": [model[0].weight, model[2].weight], "penalty": penalty}]
-    return model, StoRADARM([*groups, {"params": [model[0].bias, model[2].bias]}], schedule=schedule)
+    return model, StoRADARM(
+        [*groups, {"params": [model[0].bias, model[2].bias]}], schedule=schedule
+    )
 
 
 @pytest.mark.parametrize("schedule", [None, PaperSchedule(3)], ids=["auto", "paper"])
 def test_a_run_resumes_in_mid_ramp_beside_other_penalties(schedule, closure):
-    stream, (model, optimizer), (twin, resumed) = labelled_batches(40), *map(pruned_network, [schedule] * 2)
+    stream, (model, optimizer), (twin, resumed) = (
+        labelled_batches(40),
+        *map(pruned_network, [schedule] * 2),
+    )
     train(optimizer, classifier_loss(model), stream[:13], closure)
     assert 0.1 < share(model[0].weight, model[2].weight) < 0.45
     twin.load_state_dict(model.state_dict())

@@ -157,7 +157,9 @@ class MappedCoupling(Coupling):
         self.memory.probe, gains = probe, []
         for block, memory, pull in zip(self.blocks, memories, self.pull_back(probe), strict=True):
             gain = (pull * block.geometry.tangent(block.x, pull)).sum().clamp_min(0)[None]
-            memory.gain = gain if memory.gain is None else torch.maximum(gain, _GAIN_FALL * memory.gain)
+            memory.gain = (
+                gain if memory.gain is None else torch.maximum(gain, _GAIN_FALL * memory.gain)
+            )
             gains.append(memory.gain)
         return gains
 

@@ -52,10 +52,14 @@ class Gauge(IntEnum):
     LENGTH, PULL, VIOLATION, LAG, SPANS, AGREEMENT, NOISE, MOBILITY, OUTWARD = range(9)
 
 
-@dataclass(slots=True)
+@dataclass
 class Gauges:
     #: A row for each member, and a column for each ``Gauge``.
     gauges: Tensor
+
+    def __post_init__(self) -> None:
+        #: Views that every step needs: the first column, and all the entries in a row.
+        self.length, self.flat = self[Gauge.LENGTH], self.gauges.flatten()
 
     @classmethod
     def create(cls, x: Tensor) -> "Gauges":

@@ -56,7 +56,12 @@ class Preconditioner:
         return sample(self.squares).sqrt().add_(LEAST_ROOT)
 
     def apply_(
-        self, geometry: Geometry, direction: Tensor, floor: Scalars, renew: float, plainness: Scalars
+        self,
+        geometry: Geometry,
+        direction: Tensor,
+        floor: Scalars,
+        renew: float,
+        plainness: Scalars,
     ) -> None:
         """Multiply by ``P``, with ``1 / S = sqrt(squares) + floor``.
 
@@ -99,7 +104,7 @@ def _levelled(geometry: Geometry, stack: Tensor) -> Tensor | None:
 
 
 def _inverse_root(matrices: Tensor, plainness: Scalars) -> Tensor:
-    """About ``((1 - p) M'M + p I)^(-1/2)``, by Newton-Schulz rounds: products alone, which cannot fail.
+    """About ``((1 - p) M'M + p I)^(-1/2)``, by Newton-Schulz rounds, which cannot fail.
 
     Each round multiplies by the cubic that best closes the gap between the least singular
     value and 1, where the least is taken to be that of a typical layer.

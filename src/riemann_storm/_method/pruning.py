@@ -68,7 +68,9 @@ def candidates(sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor)
         worth = worth.mean(axes, keepdim=True)
     if least := (shape.numel() - most_zeros(sparsity, geometry, shape)) // size:
         flat = worth.flatten()
-        worth = flat.index_fill(0, flat.topk(least, sorted=False).indices, math.inf).view(worth.shape)
+        worth = flat.index_fill(0, flat.topk(least, sorted=False).indices, math.inf).view(
+            worth.shape
+        )
     return Candidates(worth, size)
 
 

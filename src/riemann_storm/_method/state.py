@@ -52,6 +52,15 @@ class State:
         """The support, once it has zeros."""
         return self.support if self.support is not None and self.support.is_active else None
 
+    def tensors(self) -> list[Tensor | None]:
+        """Every tensor, or None in its place. While these stay the same, views of them hold."""
+        found = [self.momentum.estimate, self.momentum.previous, self.gauges.gauges, self.master]
+        for part in (self.preconditioner, self.rounds, self.support, *self.duals.values()):
+            if part is not None:
+                values = map(part.__getattribute__, part.__slots__)
+                found += [value for value in values if isinstance(value, Tensor)]
+        return found
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
         """A copy with ``function`` applied to every tensor."""
         return _mapped(self, function)

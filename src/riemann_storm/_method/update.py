@@ -114,7 +114,9 @@ def aim(block: Block, plan: Plan) -> None:
     else:
         direction = _leading_direction(block, plan)
         block.pull = None  # its memory is needed
-        state.preconditioner.apply_(block.geometry, direction, plan.floor, plan.renew, plan.plainness)
+        state.preconditioner.apply_(
+            block.geometry, direction, plan.floor, plan.renew, plan.plainness
+        )
         if state.held is None:  # otherwise restoring the zeros projects too
             block.geometry.tangent_(block.x, direction)
         else:
@@ -182,7 +184,9 @@ def _recur(block: Block, plan: Plan, fresh: Tensor) -> Tensor:
     """Take the pull out of ``fresh``, and correct the estimate if a closure allows."""
     momentum, change = block.state.momentum, None
     if block.previous_gradient is not None and momentum.previous is not None:
-        change = tangent_with_pull(block, momentum.previous, block.previous_gradient).neg_().add_(fresh)
+        change = (
+            tangent_with_pull(block, momentum.previous, block.previous_gradient).neg_().add_(fresh)
+        )
     gradient = fresh if block.pull is None else fresh.sub_(block.pull)
     if change is not None:
         momentum.recur(gradient, change, plan.trust)
@@ -195,11 +199,12 @@ def move(block: Block, plan: Plan) -> None:
     assert direction is not None
     factor: Scalars = -plan.size
     if not is_constant(plan.reach, math.inf):
-        slope = geometry.length(x, direction, out=state.gauges[Gauge.LENGTH])
+        slope = geometry.length(x, direction, out=state.gauges.length)
         if plan.pull_limits and block.pull is not None:
             slope = torch.maximum(slope, norms(block.pull, out=state.gauges[Gauge.PULL]))
-        slope = slope if len(x) == 1 else spread(slope, x)
+        slope = slope if len(block.positions) == 1 else spread(slope, x)
         factor = slope.clamp_min(plan.full_slope).reciprocal_().mul_(-plan.reach)
+        factor = geometry.evened(x, direction, factor, plan.longest)
     block.pull = None
     if not is_constant(plan.shrink, 1.0):
         x.mul_(plan.shrink)

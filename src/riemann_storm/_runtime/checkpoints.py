@@ -89,7 +89,9 @@ def _check_version(checkpoint: Any) -> None:
     if isinstance(checkpoint, Mapping):
         groups = checkpoint.get("param_groups")
         holders = [checkpoint, *(groups if isinstance(groups, list) else ())]
-    versions = [h["format_version"] for h in holders if isinstance(h, Mapping) and "format_version" in h]
+    versions = [
+        h["format_version"] for h in holders if isinstance(h, Mapping) and "format_version" in h
+    ]
     if not versions:
         raise ValueError(
             "This is not a StoRADARM checkpoint: it has no format_version. Pass what "
@@ -108,7 +110,11 @@ def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[Any, Any
     _require_same(f"the size of group {group.index}", len(saved["params"]), len(group.parameters))
     result = {}
     for position, parameter in enumerate(group.parameters):
-        name, layout, key = group.name(position), saved["layout"][position], saved["params"][position]
+        name, layout, key = (
+            group.name(position),
+            saved["layout"][position],
+            saved["params"][position],
+        )
         for aspect, live in _describe_parameter(group, position).items():
             _require_same(f"the {aspect} of {name}", layout[aspect], live)
         # torch.distributed.checkpoint loads tensors in place, but numbers under the key as text.
@@ -117,7 +123,9 @@ def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[Any, Any
             if parameter.requires_grad:
                 result[parameter] = blank_entries(group, position)
             continue
-        is_whole = _shapes(entries) == layout["state"] and layout.get("entries", len(entries)) == len(entries)
+        is_whole = _shapes(entries) == layout["state"] and layout.get(
+            "entries", len(entries)
+        ) == len(entries)
         if not (is_whole and all(map(_is_finite, entries.values()))):
             raise ValueError(
                 f"The checkpoint is damaged: the state of {name} is incomplete, misshapen or "
@@ -181,7 +189,7 @@ def _require_same(what: str, saved: object, live: object) -> None:
     if saved != live:
         raise ValueError(
             f"The checkpoint does not fit: {what} was {saved}, and is now {live}. Build the model "
-            "and the optimizer as in the run that saved it, with make_orthogonal on the same layers."
+            "and the optimizer as in the run that saved it, with the same layers constrained."
         )
 
 

@@ -101,10 +101,12 @@ class Engine:
         runs, succeeded = closures.Replay(closure, parameters, model), False
         try:
             outside = closures.unseen_gradients(parameters) if twice else []
-            loss, previous = runs.twice(_previous_points(parameters, table)) if twice else (runs.once(), {})
+            loss, previous = (
+                runs.twice(_previous_points(parameters, table)) if twice else (runs.once(), {})
+            )
             is_empty = all(p.grad is None for p in parameters)
             if is_empty and outside and loss is None:
-                # Lightning's manual optimisation: backward() came first, and the closure is a dummy.
+                # Lightning's manual optimisation: backward() came first, and the closure is idle.
                 runs.restore_gradients()
                 is_empty, twice, previous, outside = False, False, {}, []
             if is_empty and not any(group.is_composed for group in groups):

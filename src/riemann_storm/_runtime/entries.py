@@ -32,9 +32,9 @@ def blank(schedule: Schedule, geometry: Geometry, x: Tensor) -> State:
 
 def shared(state: State) -> Entries:
     """The stacks, and the numbers that all members have in common."""
-    result: Entries = {"step": state.step}
+    result: Entries = {"step": state.step, "gauges": state.gauges.gauges}
     part: Any
-    for part in (state.momentum, state.gauges, state.preconditioner, state.rounds, state.support):
+    for part in (state.momentum, state.preconditioner, state.rounds, state.support):
         for name in () if part is None else part.__slots__:
             if (value := getattr(part, name)) is not None:
                 result[name] = value
@@ -53,6 +53,16 @@ def split(state: State) -> list[Entries]:
         for entries, row in zip(members, rows, strict=True):
             entries[name] = row
     return members
+
+
+def update_numbers(members: Sequence[Any], state: State) -> None:
+    """Bring the plain numbers of the entries that ``split`` gave up to date."""
+    common = {"step": state.step}
+    if state.support is not None:
+        common = {name: v for name, v in shared(state).items() if not isinstance(v, Tensor)}
+    for entries, pace in zip(members, state.paces, strict=True):
+        entries.update(vars(pace))
+        entries.update(common)
 
 
 def join(
@@ -108,7 +118,10 @@ def without_previous_point(entries: Entries) -> Entries:
 
 def stacking_key(entries: Mapping[str, Any]) -> tuple[Any, ...]:
     """Members can share a stack only if this agrees."""
-    return (*sorted(entries), *map(entries.get, ("step", "target", "ramp", "is_active", "reached", "kept")))
+    return (
+        *sorted(entries),
+        *map(entries.get, ("step", "target", "ramp", "is_active", "reached", "kept")),
+    )
 
 
 def estimate(entries: Any) -> Any:

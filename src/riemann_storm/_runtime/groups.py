@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._geoopt import geoopt
 from .._method.pruning import most_zeros
-from ..geometry import Euclidean, GeooptGeometry, Geometry, geometry_of, name_of
+from ..geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
 from ..penalties import Composed, Penalty, Sparsity, Term, terms_of
 from ..schedules import AutoSchedule, Schedule, Setting
 from . import compat
@@ -39,7 +39,9 @@ class Group:
             elif self.sparsity is None:
                 self.sparsity = term
             else:
-                raise ValueError("A group can have only one Sparsity. Remove one, or split the group.")
+                raise ValueError(
+                    "A group can have only one Sparsity. Remove one, or split the group."
+                )
         self.schedule = options["schedule"]
         if type(self.schedule) is not AutoSchedule:
             self.schedule = _checked_schedule(self.schedule)

@@ -1,7 +1,7 @@
 """Placeholders that give every checkpoint of one optimizer the same entries.
 
 ``torch.distributed.checkpoint`` loads only what the receiving ``state_dict()`` already has. So
-an entry that can come or go is always saved, and the entry ``absent`` names those that are not real.
+an entry that can come or go is always saved, and the entry ``absent`` names the placeholders.
 """
 
 from contextlib import suppress
@@ -40,7 +40,9 @@ def _fullest(entries: Entries, group: Group, position: int, with_previous: bool)
     state = flat.blank(group.schedule, geometry, x)
     state.momentum.previous = x if with_previous else None
     state.master = x if parameter.dtype in HALF else None
-    if geometry.embedded and (group.sparsity or not all(isinstance(t, Composed) for t in group.terms)):
+    if geometry.embedded and (
+        group.sparsity or not all(isinstance(t, Composed) for t in group.terms)
+    ):
         state.support = Support.create(geometry, x)
     for index, term in enumerate(group.terms):
         image: Tensor | None = x

@@ -169,7 +169,9 @@ def penalty_values(group: Group) -> list[Tensor]:
             continue
         for parameter in (p for p in group.parameters if p.numel() > 0):
             x = whole(parameter.detach())
-            values.append(term.value(x if isinstance(term, Composed) else x.to(working_dtype(x.dtype))))
+            values.append(
+                term.value(x if isinstance(term, Composed) else x.to(working_dtype(x.dtype)))
+            )
     return values
 
 

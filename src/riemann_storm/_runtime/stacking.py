@@ -79,7 +79,7 @@ def build(
     positions: list[int],
     previous_gradients: Mapping[Tensor, Tensor] | None = None,
 ) -> list[Stack]:
-    """Stacks for the parameters at these positions. Without ``previous_gradients``, each is alone."""
+    """Stacks for these positions. Without ``previous_gradients``, each is alone."""
     piles: dict[Hashable, list[tuple[int, Entries]]] = {}
     counts: dict[Hashable, int] = {}
     stackable = not (group.is_composed or group.schedule._keeps_apart(group.terms))

@@ -114,7 +114,7 @@ class Stack:
         geometry = group.geometry(positions[0])
         self.block = Block(geometry, first.shape, state, _UNLOADED, _UNLOADED, None, positions)
         self._entries = [table.get(parameter) for parameter in self.parameters]
-        self._published: list[Tensor] = []
+        self._published: list[Tensor | None] = []
         self._estimates: list[Tensor] = []
         #: A lone parameter as a stack, if that needs no copy, and where its memory lay then.
         self._own_memory: Tensor | None = None
@@ -122,10 +122,12 @@ class Stack:
 
     def is_current(self, table: Table) -> bool:
         """Whether ``optimizer.state`` still shows this block's state."""
-        shown = [table.get(parameter) for parameter in self.parameters]
-        if not (self._published and all(map(is_, shown, self._entries))):
-            return False
-        return all(map(is_, map(flat.estimate, shown), self._estimates))
+        for parameter, entries, estimate in zip(
+            self.parameters, self._entries, self._estimates, strict=False
+        ):
+            if table.get(parameter) is not entries or flat.estimate(entries) is not estimate:
+                return False
+        return bool(self._published)
 
     @property
     def is_loaded(self) -> bool:
@@ -140,9 +142,11 @@ class Stack:
         """Give the block its point and its gradients."""
         self.load_point()
         block, first = self.block, self.parameters[0]
-        block.gradient = self._stacked(list(map(self._gradient, self.parameters, self._labels)))
+        block.gradient = self._stacked([*map(self._gradient, self.parameters, self._labels)])
         if previous_gradients and first in previous_gradients:
-            block.previous_gradient = self._stacked([previous_gradients[p] for p in self.parameters])
+            block.previous_gradient = self._stacked(
+                [previous_gradients[p] for p in self.parameters]
+            )
 
     def ensure_loaded(self, previous_gradients: Mapping[Tensor, Tensor]) -> None:
         if self.block.x is _UNLOADED:
@@ -211,19 +215,15 @@ class Stack:
 
     def publish(self, table: Table) -> None:
         state = self.block.state
-        common = flat.shared(state)
-        tensors = [value for value in common.values() if isinstance(value, Tensor)]
+        tensors = state.tensors()
         if len(tensors) == len(self._published) and all(map(is_, tensors, self._published)):
-            numbers = {k: v for k, v in common.items() if not isinstance(v, Tensor)}
-            for entries, pace in zip(self._entries, state.paces, strict=True):
-                assert entries is not None
-                entries.update(vars(pace), **numbers)
+            flat.update_numbers(self._entries, state)
             return
         members = [_sharded_like(self.parameters[0], entries) for entries in flat.split(state)]
         table.update(zip(self.parameters, members, strict=True))
         self._entries, self._estimates = list(members), list(map(flat.estimate, members))
         if self.is_sharded:  # let go of the whole tensors; the next step builds a new stack
-            self.block.state = state.map(lambda _: _UNLOADED)
+            self.block.state = state.map(lambda tensor: torch.empty_like(tensor, device="meta"))
         else:
             self._published = tensors
 

@@ -17,7 +17,7 @@ _GAUGES = len(Gauge)
 
 def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
-    return [norms(block.gradient), norms(block.x), block.state.gauges.gauges.view(-1), *block.hazards]
+    return [norms(block.gradient), norms(block.x), block.state.gauges.flat, *block.hazards]
 
 
 def read(
@@ -40,12 +40,17 @@ def read(
         gauges = start + 2 * count
         hazards = gauges + _GAUGES * count
         end = hazards + (len(own) - 3) * count
-        block.readings = [
-            Reading(values[at], values[at + count], *values[row : row + _GAUGES])
-            for at, row in zip(range(start, end), range(gauges, hazards, _GAUGES), strict=False)
-        ]
+        if count == 1:
+            block.readings = [Reading._make(values[start:hazards])]
+        else:
+            columns = [values[gauges + gauge : hazards : _GAUGES] for gauge in range(_GAUGES)]
+            now = values[start : start + count], values[start + count : gauges]
+            block.readings = list(map(Reading._make, zip(*now, *columns, strict=True)))
         if unsound is None and not math.isfinite(sum(values[start:end])):
-            totals = [sum(r) + sum(values[hazards + m : end : count]) for m, r in enumerate(block.readings)]
+            totals = [
+                sum(r) + sum(values[hazards + m : end : count])
+                for m, r in enumerate(block.readings)
+            ]
             unsound = block, next((m for m, t in enumerate(totals) if not math.isfinite(t)), 0)
         start = end
     return unsound, any(values[start:])

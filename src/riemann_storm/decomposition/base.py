@@ -165,7 +165,8 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             check_scalar(self.n_components, "n_components", Integral, min_val=1)
         if self.warm_start not in (True, False, None):
             warnings.warn(
-                f"warm_start={self.warm_start!r} counts as {bool(self.warm_start)}. Give True or False.",
+                f"warm_start={self.warm_start!r} counts as {bool(self.warm_start)}. "
+                "Give True or False.",
                 stacklevel=5,
             )
         for name in ("batch_size", "max_iter"):
@@ -253,7 +254,9 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         """Set the fitted attributes."""
         x, variances = canonical(loadings, fit)
         shares = (variances / np.count_nonzero(moments.scatter)).cpu().numpy()
-        self.components_: np.ndarray = fit.features.expand(x).T.cpu().numpy().astype(dtype, order="C")
+        self.components_: np.ndarray = (
+            fit.features.expand(x).T.cpu().numpy().astype(dtype, order="C")
+        )
         self.mean_: np.ndarray = (moments.mean * moments.unit).astype(dtype)
         self.explained_variance_ratio_, self.adjusted_variance_ratio_ = shares.astype(dtype)
         with np.errstate(over="ignore", under="ignore"):  # in extreme units only shares are finite

@@ -43,7 +43,6 @@ class Features:
         return x.new_zeros(self.total, x.shape[1]).index_copy_(0, self.indices, x)
 
 
-
 class Covariance(Source):
     """``C`` on the chosen ``features``, from the ``scatter`` of ``count`` rows on all of them."""
 
@@ -55,7 +54,9 @@ class Covariance(Source):
     def times(self, x: Tensor) -> Tensor:
         features = self._features
         image = self._scatter.times(features.expand(x))
-        return (image if len(features) == features.total else image[features.indices]) * self._factor
+        return (
+            image if len(features) == features.total else image[features.indices]
+        ) * self._factor
 
     def narrowed(self) -> "Covariance":
         other = copy.copy(self)

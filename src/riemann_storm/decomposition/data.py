@@ -27,7 +27,9 @@ def as_matrix(data: Any) -> Any:
     if not isinstance(data, Tensor):
         return data
     data = data.detach().cpu()
-    if data.dtype == torch.bfloat16 or (data.dtype == torch.float16 and data.layout != torch.strided):
+    if data.dtype == torch.bfloat16 or (
+        data.dtype == torch.float16 and data.layout != torch.strided
+    ):
         data = data.float()
     if data.layout != torch.strided and data.dense_dim():  # whole rows are stored
         data = data.to_dense()
@@ -139,14 +141,18 @@ class CentredRows:
 
     @classmethod
     def of(cls, matrix: Any, moments: Moments) -> "CentredRows":
-        """Large float32 data is multiplied without conversion, if its means cost little accuracy."""
+        """Large float32 data is multiplied as it lies, if its means cost little accuracy."""
         as_stored = (
             isinstance(matrix, np.ndarray)
             and matrix.dtype == np.float32
             and matrix.size >= _LEAST_AS_STORED
             and min(matrix.strides) > 0
             and 1e-12 < moments.unit < 1e12
-            and bool((moments.mean**2 <= 100 * moments.scatter / moments.count).all(where=moments.scatter > 0))
+            and bool(
+                (moments.mean**2 <= 100 * moments.scatter / moments.count).all(
+                    where=moments.scatter > 0
+                )
+            )
             and np.square(moments.mean).mean() <= 100 * moments.variance
         )
         return cls(matrix, moments.unit, moments.mean, as_stored)

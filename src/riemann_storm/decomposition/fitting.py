@@ -52,14 +52,21 @@ class Fit:
         self._minibatches = None if self.is_pca else minibatches
         self.is_noisy = self._minibatches is not None
         # float32 is exact enough for the usual tolerance, and the result is made exact afterwards.
-        is_narrow = not self.is_pca and len(features) * rank >= _LEAST_NARROW and options.tol >= 1e-5
-        is_narrow = is_narrow and self.covariance.diagonal.max() < _WIDEST_NARROW * self.covariance.diagonal.median()
+        is_narrow = (
+            not self.is_pca and len(features) * rank >= _LEAST_NARROW and options.tol >= 1e-5
+        )
+        is_narrow = (
+            is_narrow
+            and self.covariance.diagonal.max() < _WIDEST_NARROW * self.covariance.diagonal.median()
+        )
         self._dtype = torch.float32 if is_narrow else torch.float64
         self._fast = self.covariance.narrowed() if is_narrow else self.covariance
         guess = random.standard_normal((len(features), min(3 * rank + 20, len(features))))
         product = self._sample(_SUMMARY_BATCHES * options.batch_size).times
         self.summary = summarise(
-            product, torch.as_tensor(guess, device=features.indices.device), 1e-6 if is_narrow else 1e-13
+            product,
+            torch.as_tensor(guess, device=features.indices.device),
+            1e-6 if is_narrow else 1e-13,
         )
 
     def _sample(self, size: int) -> Covariance:
@@ -82,13 +89,21 @@ class Fit:
             axes = summary.axes[:, : self.rank]
             start = axes if target.by_rows else quartimax(axes)
         rounds = math.ceil(self._options.max_iter / STEPS_PER_ROUND)
-        if not (isinstance(target, Count) and calls_for_search(target, self.covariance, summary, self.rank)):
+        if not (
+            isinstance(target, Count)
+            and calls_for_search(target, self.covariance, summary, self.rank)
+        ):
             return self._iterate(start, gradual, rounds)
 
         brief = min(rounds, _ROUNDS_BESIDE_SEARCH)
         first = self._iterate(start, gradual, brief)
         best = best_of_both(
-            first, lambda x: self._iterate(x, False, brief), target, self.covariance, summary, self._random
+            first,
+            lambda x: self._iterate(x, False, brief),
+            target,
+            self.covariance,
+            summary,
+            self._random,
         )
         if best.converged or brief == rounds:
             return best

@@ -71,7 +71,7 @@ def _search(
 
 
 def _promising(guess: Tensor, covariance: Covariance, summary: Summary, size: int) -> Tensor:
-    """The features that rank best by variance, by any strong direction, or by the guess's scores."""
+    """The features that rank best by variance, by a strong direction, or by the guess."""
     scores = [covariance.diagonal[:, None], summary.factor.square().sum(1, keepdim=True)]
     scores += [summary.factor[:, : 2 * guess.shape[1]].abs(), covariance.times(guess).abs()]
     ranks = torch.cat(scores, 1).T.argsort(descending=True).argsort()

@@ -54,6 +54,10 @@ class Geometry(ABC):
         """The norm of each member's tangent vector."""
         return norms(vector, out)
 
+    def evened(self, x: Tensor, vector: Tensor, factor: Tensor, longest: float) -> Tensor:
+        """``factor``, lowered for any point of a member that would take most of the move."""
+        return factor
+
     def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> Tensor | None:
         """Set ``zeros`` in ``x``, and move the other entries back towards the manifold.
 

@@ -10,6 +10,9 @@ from .._geoopt import geoopt
 from .._tensors import Scalars
 from .base import Geometry
 
+# A point may move this many times as far as it would if all shared the longest move evenly.
+_MOST_UNEVEN = 2.0
+
 
 @dataclass(frozen=True)
 class GeooptGeometry(Geometry):
@@ -44,6 +47,12 @@ class GeooptGeometry(Geometry):
         # Without keepdim, the Poincare ball broadcasts n points to n x n products.
         squares = self.manifold.inner(x[0], vector[0], keepdim=True)
         return torch.sqrt(squares.sum().abs().to(x.dtype)[None], out=out)
+
+    def evened(self, x: Tensor, vector: Tensor, factor: Tensor, longest: float) -> Tensor:
+        # A long move on one point of a large table can leave the range of its retraction.
+        lengths = self.manifold.inner(x[0], vector[0], keepdim=True).abs().sqrt()
+        most = _MOST_UNEVEN * longest / math.sqrt(lengths.numel())
+        return torch.maximum(factor, (-most / lengths).to(factor))
 
     def radius(self, shape: torch.Size, norm: float) -> float:
         # Distances in a foreign metric are taken to be a few units for each point.

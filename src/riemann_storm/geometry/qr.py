@@ -28,9 +28,10 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
     if longest > CHOLESKY_REACH:
         x.copy_(householder_qr(z))
         return
-    if len(z) >= _MANY and z.shape[1] * z.shape[2] <= _TINY_ENTRIES:
+    count, rows, columns = z.shape
+    if count >= _MANY and rows * columns <= _TINY_ENTRIES:
         q, pivots = _gram_schmidt(z)
-    elif z.shape[2] > PANEL_WIDTH:
+    elif columns > PANEL_WIDTH:
         q, pivots = _cholesky_qr_by_panels(z)
     elif longest <= SAFE_REACH:
         _divide(z, _cholesky_factor(z), out=x)
@@ -42,14 +43,6 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
     else:  # with weights of 0 and 1 this is exact, and far faster than torch.where
         is_sound = pivots.amin(1, keepdim=True).unsqueeze(1) > _LEAST_PIVOT
         x.lerp_(q.nan_to_num_(0, 0, 0), is_sound.to(x.dtype))
-
-
-def subtract_product_(z: Tensor, left: Tensor, right: Tensor, factor: float = 1.0) -> None:
-    """``z -= factor * left @ right``."""
-    if is_column_major(z):
-        z.mT.baddbmm_(right.mT, left.mT, alpha=-factor)
-    else:
-        z.baddbmm_(left, right, alpha=-factor)
 
 
 def cholesky_qr(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +74,8 @@ def _cholesky_qr_by_panels(z: Tensor) -> tuple[Tensor, Tensor]:
     for part in panels(z.shape[2]):
         done, panel = z[..., : part.start], z[..., part]
         if part.start:
-            subtract_product_(panel, done, done.mT @ panel)
+            overlap = done.mT @ panel
+            panel -= (overlap.mT @ done.mT).mT if is_column_major(z) else done @ overlap
         q, diagonal = cholesky_qr(panel)
         panel.copy_(q)
         pivots.append(diagonal)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, add_scaled, norms, panels, widest
+from .._tensors import Scalars, add_scaled, is_column_major, norms, panels, widest
 from .base import Geometry
-from .qr import householder_qr, orthonormalise_into, polar, subtract_product_
+from .qr import householder_qr, orthonormalise_into, polar
 from .support import approach_orthonormal_, orthonormal_on_support
 
 __all__ = ["Stiefel", "householder_qr", "orthogonality_error", "polar", "tangent"]
@@ -75,7 +75,12 @@ class Stiefel(Geometry):
 
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         basis, vector = self.as_tall(x), self.as_tall(gradient)
-        subtract_product_(vector, basis, _plus_transpose(torch.bmm(basis.mT, vector)), 0.5)
+        transposed = basis.mT
+        symmetric = _plus_transpose(torch.bmm(transposed, vector))
+        if is_column_major(vector):
+            vector.mT.baddbmm_(symmetric, transposed, alpha=-0.5)
+        else:
+            vector.baddbmm_(basis, symmetric, alpha=-0.5)
         return gradient
 
     def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:

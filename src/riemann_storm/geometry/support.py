@@ -8,8 +8,10 @@ from torch import Tensor
 from .._tensors import identity, norms, spread, sums, widest
 
 _NEWTON_ROUNDS = 100
-_PATIENCE = 12
-_CG_ROUNDS = 200
+_PATIENCE = 20
+_CG_ROUNDS = 150
+# The ridge, over the error. A small one gives up fewer zeros, and a large one needs fewer rounds.
+_EXACT_RIDGE, _TRAINING_RIDGE = 5e-4, 0.03
 
 
 def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
@@ -22,20 +24,29 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
     freedom, make Newton's method stall. Then the zeros most in its way are given up.
     """
     point = widest(x).masked_fill(~support, 0.0)
-    mask = support.to(point.dtype)
+    mask = support.to(x.dtype)
     goal = max(16 * torch.finfo(point.dtype).eps, 0.1 * torch.finfo(x.dtype).eps)
+    enough = max(16 * goal, 8 * torch.finfo(x.dtype).eps)  # where convergence is slow
     last_error = 1.0
     for round_ in range(_NEWTON_ROUNDS):
         defect = _defect(point)
         error = defect.abs().max().item()
         stalled = round_ >= _PATIENCE and error > last_error / 2
-        if error <= (16 * goal if stalled else goal):  # rounding alone can stall it just short
+        if error <= (enough if round_ >= _PATIENCE // 2 else goal):
             return point.to(x.dtype).masked_fill(mask == 0, 0.0)
         if not error < 1.0:  # an empty column, or divergence
             return None
         if stalled:
-            _give_up_zeros(mask, point, defect.abs() > 0.3 * error)
-        point += _correction(point, mask, defect, _CG_ROUNDS, tolerance=1e-2 * error)
+            _give_up_zeros(mask, point, defect.abs() > 0.6 * error)
+        # A correction need not be accurate, so the dtype of x will do for it.
+        point += _correction(
+            point.to(x.dtype),
+            mask,
+            defect.to(x.dtype),
+            _EXACT_RIDGE,
+            _CG_ROUNDS,
+            tolerance=0.1 * error,
+        )
         last_error = error
     return None
 
@@ -49,7 +60,9 @@ def approach_orthonormal_(x: Tensor, zeros: Tensor, effort: int) -> Tensor:
     newton_rounds = math.isqrt(max(effort // 2, 1))
     for _ in range(newton_rounds):
         normalise_on_support_(x, mask, 1)
-        correction = _correction(x, mask, _defect(x), effort // newton_rounds).nan_to_num_(0, 0, 0)
+        correction = _correction(
+            x, mask, _defect(x), _TRAINING_RIDGE, effort // newton_rounds
+        ).nan_to_num_(0, 0, 0)
         # Far from a solution the linear model can ask for more than the entries themselves.
         x += correction.div_(spread((2 * norms(correction) / norms(x)).clamp_min_(1), x))
     return _defect(x).abs_().amax((1, 2))
@@ -77,14 +90,19 @@ def _give_up_zeros(mask: Tensor, point: Tensor, offending: Tensor) -> None:
 
 
 def _correction(
-    point: Tensor, mask: Tensor, defect: Tensor, rounds: int, tolerance: float | None = None
+    point: Tensor,
+    mask: Tensor,
+    defect: Tensor,
+    ridge_share: float,
+    rounds: int,
+    tolerance: float | None = None,
 ) -> Tensor:
     """``M * (X S)``, where ``2 sym(X'(M * (X S))) = defect``, by conjugate gradients.
 
     Columns that barely overlap make the system singular. A ridge that vanishes with the
     error (Levenberg-Marquardt) keeps the correction short and the convergence fast.
     """
-    ridge = 0.03 * defect.abs().amax((1, 2), keepdim=True)
+    ridge = ridge_share * defect.abs().amax((1, 2), keepdim=True)
     overlap = point.square().mT @ mask
     diagonal = (overlap + overlap.mT + ridge).clamp_min_(1e-30)
 

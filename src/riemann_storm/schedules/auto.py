@@ -56,7 +56,9 @@ class AutoSchedule(Schedule):
         # The user's code can fail, so it runs before anything is written.
         if not setting.terms:
             return False
-        return self._keeps_apart(setting.terms) or not all(block.geometry.embedded for block in blocks)
+        return self._keeps_apart(setting.terms) or not all(
+            block.geometry.embedded for block in blocks
+        )
 
     def _prepare(self, blocks: list[Block], setting: Setting) -> None:
         couplings = couple(setting.terms, blocks, setting.parameters)

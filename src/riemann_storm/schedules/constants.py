@@ -29,11 +29,13 @@ LEVELLED_BOOST = 6.0
 
 # The radius
 
-#: The least one, for weights that start at zero: about a usual layer's, and a bias's or coefficient's.
+#: The least one, for weights that start at zero: about a layer's, and a bias's or coefficient's.
 LEAST_LAYER_RADIUS, LEAST_RADIUS = 0.02, 0.1
 #: Noise raises a norm too. So the radius follows it up only as far as the outward push exceeds
 #: OUTWARD + CHANCE / sqrt(entries), and then at this rate.
 OUTWARD, CHANCE, RADIUS_RATE = 0.005, 0.6, 0.35
+#: It rises by at most this share in a step, so that a loss with no minimum overflows only slowly.
+RADIUS_RISE = 0.035
 #: It comes down by RADIUS_FALL a step while it is over this many times the weights' size.
 RADIUS_SLACK, RADIUS_FALL = 2.0, 0.98
 
@@ -66,7 +68,7 @@ SQUARES_WEIGHT = 0.005
 ADAPTATION = 0.25
 #: An entry's scale is at least this share of the whole gradient's.
 LEAST_SCALE = 1e-10
-#: Levelling raises weak directions by at most the inverse root of this, since they are mostly noise.
+#: Levelling raises weak directions by at most the inverse root of this: they are mostly noise.
 PLAINNESS = 0.1
 #: It is renewed by this share. That costs products of the rank's size, so the interval is a sixth
 #: of the rank, within these limits.
@@ -80,6 +82,8 @@ class Profile(NamedTuple):
 
     #: The longest move, as a share of the radius.
     limit: float
+    #: The agreement above which the step is taken to be too short.
+    calm: float
     floor: float
     boost: float = 0.0
     duration: float = 1.0
@@ -87,13 +91,14 @@ class Profile(NamedTuple):
 
 #: Where the loss sees only a subspace, the penalty alone picks the basis, among many local minima.
 #: Long early moves find a good one, and a low floor then leaves little noise.
-SEARCH = Profile(limit=1.0, floor=0.02, boost=6.0, duration=150)
-#: In a foreign metric a long move can overflow.
-FOREIGN = Profile(limit=0.03, floor=0.3)
+SEARCH = Profile(limit=1.0, calm=0.1, floor=0.02, boost=6.0, duration=150)
+#: In a foreign metric a long move can overflow, and most points can agree while a few oscillate.
+FOREIGN = Profile(limit=0.03, calm=0.9, floor=0.3)
 #: Up to this step, term i of the energy weighs (i / n)^2, so that the search's gradients fade.
 FORGETFUL_STEPS = 2000
-#: The energy also fades by this times the agreement above CALM, so that a new problem is followed.
-FORGETTING, CALM = 0.2, 0.1
+#: The energy also fades by this times the agreement above calm, so that a new problem is followed,
+#: unless the direction has fallen to this share of the energy's root.
+FORGETTING, SETTLED = 0.2, 1e-5
 #: A strength that changes by this factor poses a new problem, and sets the age back to this.
 NEW_PROBLEM_FACTOR, NEW_PROBLEM_AGE = 1.5, 240.0
 #: A direction below this share of the gradient may be rounding noise, and is never magnified.
@@ -133,7 +138,7 @@ LEAST_DUAL_RATE = 3e-4
 # Composed terms
 
 #: A map's gain can grow fast, and ``beta`` would freeze the dual variable if it grew along. So
-#: this share of the largest possible pull counts as gradient, and the rest of ``beta`` falls faster.
+#: this share of the largest possible pull counts as gradient, and ``beta`` may fall faster.
 PULL_SHARE, MAPPED_DUAL_FALL = 0.7, 0.5
 #: The dual variable lags if it moves this many times as much as the weights.
 LAGGING = 3.0

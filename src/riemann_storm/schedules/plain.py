@@ -29,8 +29,8 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
     rounding = max(c.ROUNDING * pace.level, _TINY)
     length = max(reading.length, rounding) if pace.samples > 1 else rounding
     fading = (1 - 1 / step) ** 2 if pace.searching and step <= c.FORGETFUL_STEPS else 1.0
-    if pace.agreement > c.CALM:
-        fading *= math.exp(-c.FORGETTING * (pace.agreement - c.CALM))
+    if pace.agreement > profile.calm and length > max(3 * rounding, c.SETTLED * pace.energy**0.5):
+        fading *= math.exp(-c.FORGETTING * (pace.agreement - profile.calm))
     pace.energy = fading * pace.energy + length**2
 
     reach = radius * (profile.limit if block.state.support is None else LONGEST_SHARE)

@@ -47,7 +47,7 @@ def follow_radius(pace: AutoPace, block: Block, size: float, is_regression: bool
     elif size > pace.radius:
         chance = min(c.OUTWARD + c.CHANCE / math.sqrt(block.shape.numel()), c.TRAVEL)
         push = min(max(pace.outward - chance, 0.0), 1.0)
-        pace.radius += c.RADIUS_RATE * push * (size - pace.radius)
+        pace.radius += min(c.RADIUS_RATE * push * (size - pace.radius), c.RADIUS_RISE * pace.radius)
     elif pace.radius > c.RADIUS_SLACK * size and not travel(pace):
         pace.radius = max(c.RADIUS_FALL * pace.radius, least)
 

@@ -1,0 +1,140 @@
+"""The documented snippets, and Hugging Face's Trainer."""
+
+import re
+from pathlib import Path
+
+import language
+import pytest
+import torch
+import transformers
+from helpers import (
+    assert_identical,
+    classifier_loss,
+    labelled_batches,
+    network,
+    network_optimizer,
+    orthogonality_error,
+)
+
+import riemann_storm
+from riemann_storm import L1, StoRADARM, make_orthogonal
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|pin_memory)")
+
+PAGES = [Path(__file__).parents[1] / "docs" / name for name in ("recipes.md", "frameworks.md")]
+SNIPPETS = [
+    s for page in PAGES for s in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+]
+TOKENS = language.windows(language.characters(), 2000, 32, torch.Generator().manual_seed(0))
+TEXTS = [{"input_ids": row, "labels": row} for row in TOKENS]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(snippet, **names):
+    names |= {name: getattr(riemann_storm, name) for name in riemann_storm.__all__}
+    exec(snippet, names := names | {"device": "cpu", "torch": torch})
+    return names
+
+
+@pytest.mark.parametrize(
+    "snippet", [s for s in SNIPPETS if "llama" not in s], ids=lambda _: "recipe"
+)
+def test_a_recipe_trains(snippet):
+    model, (everything,) = network(), labelled_batches(1, 1000)
+    loss, loader = (
+        classifier_loss(model),
+        torch.utils.data.DataLoader(labelled_batches(100), batch_size=None),
+    )
+    before, table = loss(everything), dict(zip(("inputs", "classes"), everything, strict=True))
+    names = run(
+        snippet,
+        model=model,
+        optimizer=network_optimizer(model),
+        loader=loader,
+        loss_of=loss,
+        **table,
+    )
+    assert classifier_loss(model.cpu())(everything) < 0.9 * before
+    assert orthogonality_error(model[0].weight) < 2e-6
+    if "lightning" in snippet:
+        saved = torch.load(names["trainer"].checkpoint_callback.best_model_path)["state_dict"]
+        assert_identical(saved["model.0.weight"], model[0].weight.data)
+    if "lightning" in snippet or "Sparsity" in snippet:
+        assert (model[0].weight == 0).float().mean() > 0.2
+
+
+def llama():
+    torch.manual_seed(0)
+    sizes = {
+        "hidden_size": 32,
+        "intermediate_size": 64,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 2,
+    }
+    return transformers.LlamaForCausalLM(
+        transformers.LlamaConfig(vocab_size=language.ALPHABET, **sizes)
+    )
+
+
+@torch.no_grad()
+def llama_loss(model):
+    return model(input_ids=TOKENS[-200:], labels=TOKENS[-200:]).loss.item()
+
+
+@pytest.mark.parametrize("snippet", [s for s in SNIPPETS if "llama" in s], ids=["Trainer", "LoRA"])
+def test_a_hugging_face_recipe_trains(snippet):
+    llama().save_pretrained("pretrained")
+    model = run(snippet, folder="pretrained", texts=TEXTS)["llama"]
+    assert llama_loss(model) < llama_loss(llama()) - 0.002
+    constrained = [p for p in model.parameters() if hasattr(p, "manifold")]
+    assert constrained
+    assert max(map(orthogonality_error, constrained)) < 2e-6
+    assert all(
+        (p == 0).float().mean() == 0.5 for name, p in model.named_parameters() if "lora_B" in name
+    )
+
+
+def trained(model, steps, resume=None, rate=5e-5, **options):
+    settings = {
+        "warmup_steps": 10,
+        "weight_decay": 0.1,
+        "max_grad_norm": 1.0,
+        "learning_rate": rate,
+    }
+    settings |= {
+        "save_steps": 15 if steps < 100 else steps,
+        "lr_scheduler_type": "cosine",
+        "disable_tqdm": True,
+    }
+    arguments = transformers.TrainingArguments(
+        "out", max_steps=steps, report_to=[], use_cpu=True, **settings
+    )
+    transformers.Trainer(model, arguments, train_dataset=TEXTS[:-200], **options).train(resume)
+    return model
+
+
+@pytest.mark.parametrize("route", ["optimizers", "optimizer_cls_and_kwargs"])
+def test_the_trainer_resumes_bit_for_bit(route):
+    results = []
+    for resume in (None, "out/checkpoint-15"):
+        model, options = llama(), {"penalty": L1(1e-5)}
+        make_orthogonal(model.model.layers[0].mlp.up_proj)
+        given = (
+            (StoRADARM(model.parameters(), weight_decay=0.1, **options), None)
+            if route == "optimizers"
+            else (StoRADARM, options)
+        )
+        results.append(trained(model, 25, resume, **{route: given}).state_dict())
+    assert_identical(*results)
+
+
+def test_the_defaults_match_tuned_adamw_on_a_llama():
+    ours = llama_loss(trained(llama(), 200, optimizer_cls_and_kwargs=(StoRADARM, {})))
+    low, best, high = (
+        llama_loss(trained(llama(), 200, rate=rate)) for rate in (3e-3, 9e-3, 2.7e-2)
+    )
+    assert ours <= best < min(low, high)
