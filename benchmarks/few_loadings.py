@@ -31,8 +31,8 @@ PUBLISHED |= {(STOCKS, 4, 20): 0.0986, (STOCKS, 4, 30): 0.1113}
 PUBLISHED |= {("breast cancer", 3, 5): 0.430, ("breast cancer", 5, 5): 0.612}
 ORTHOGONAL = 1e-6
 STARTS, POWER_STEPS = 60, 25
-# abess takes minutes for a large count on many features.
-ABESS_LIMIT = 30_000
+# abess is slow on many features, so it runs only where count x features^2 is at most this.
+ABESS_LIMIT = 1.3e7
 
 
 class Result(NamedTuple):
@@ -78,11 +78,13 @@ def thresholded(covariance: np.ndarray, rank: int, count: int) -> np.ndarray:
 def by_abess(covariance: np.ndarray, rank: int, count: int) -> np.ndarray:
     from abess.decomposition import SparsePCA as Abess
 
+    sizes = np.zeros((count, rank), dtype=int)
+    sizes[-1] = 1  # the row of each size that a component may have
+    # It insists on exact symmetry, and on no eigenvalue below zero even by rounding.
+    matrix = (covariance + covariance.T) / 2 + 1e-9 * np.eye(len(covariance))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return (
-            Abess(support_size=np.full((1, rank), count)).fit(Sigma=covariance, number=rank).coef_
-        )
+        return Abess(support_size=sizes).fit(Sigma=matrix, number=rank).coef_
 
 
 def on_rows(covariance: np.ndarray, rank: int, rows: np.ndarray) -> np.ndarray:
@@ -129,7 +131,7 @@ def compare(name: str, folder: Path | None, results: Results[Result]) -> Iterato
         rank, key = model.n_components, f"{name} | {label} {model.n_components} x {count}"
         found = {"ours": results.get(f"{key} | ours", scored, ours, model)}
         for rival in rivals:
-            if rival is not by_abess or count * len(covariance) <= ABESS_LIMIT:
+            if rival is not by_abess or count * len(covariance) ** 2 <= ABESS_LIMIT:
                 arguments = rival, covariance, rank, count
                 found[rival.__name__] = results.get(f"{key} | {rival.__name__}", scored, *arguments)
         if label == "SparsePCA" and (figure := PUBLISHED.get((name, rank, count))):

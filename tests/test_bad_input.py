@@ -114,6 +114,34 @@ def test_a_fault_in_a_later_group_changes_nothing(change, message, closure):
     assert_identical(snapshot(optimizer), before)
 
 
+def test_a_strength_that_goes_bad_in_a_later_group_changes_nothing():
+    a, b, penalty = stiefel(4, 2), stiefel(5, 2), L1(torch.ones(2))
+    optimizer = StoRADARM([{"params": [a]}, {"params": [b], "penalty": penalty}])
+    minimise(optimizer, lambda: a.sum() + b.sum(), 3)
+    before = snapshot(optimizer)
+    penalty.strength[0] = torch.nan
+    with pytest.warns(RuntimeWarning, match="skipped"):
+        optimizer.step()
+    penalty.strength = torch.ones(2)
+    minimise(optimizer, lambda: a.sum() + b.sum(), 2)
+    assert before[1][0]["step"] + 2 == optimizer.state[a]["step"]
+    before, penalty.strength = snapshot(optimizer), torch.ones(3)
+    with pytest.raises(ValueError, match="do not broadcast"):
+        optimizer.step()
+    assert_identical(snapshot(optimizer), before)
+
+
+def test_options_may_change_before_the_first_step_and_inference_mode_leaves_no_trace():
+    x = nn.Parameter(torch.ones(4))
+    with torch.inference_mode():
+        optimizer = StoRADARM([x], penalty=L1(0.1))
+        optimizer.load_state_dict(optimizer.state_dict())
+        optimizer.param_groups[0]["penalty"] = Composed(L1(0.1), torch.sum)
+        optimizer.step()
+    optimizer.step()
+    assert (x < 1).all()
+
+
 def test_sparse_gradients(closure):
     x, table = stiefel(4, 2), nn.Embedding(5, 2, sparse=True)
     optimizer = StoRADARM([x, table.weight])

@@ -236,6 +236,15 @@ def test_kept_zeros_stay_and_the_rest_is_no_longer_shrunk(penalty, closure):
     torch.testing.assert_close(x.data, target.masked_fill(zeros, 0), rtol=0, atol=1e-6)
 
 
+def test_the_zeros_of_a_pruned_model_can_be_kept_from_the_start():
+    pruned, fresh = nn.Parameter(torch.tensor([0.0, 1, 0, 2])), nn.Parameter(torch.zeros(2))
+    optimizer = StoRADARM([pruned, fresh], penalty=L1(0.0))
+    optimizer.sparsify(keep=True)
+    optimizer.load_state_dict(optimizer.state_dict())
+    minimise(optimizer, lambda: (torch.cat([pruned, fresh]) - 3).square().sum(), 400)
+    assert [*pruned.tolist(), *fresh.tolist()] == pytest.approx([0, 3, 0, 3, 3, 3], abs=1e-4)
+
+
 def test_a_constraint_still_holds_once_the_zeros_are_kept():
     penalty = Prox(lambda v, t: (v - 0.5 * t).clamp(0, 1))
     target = torch.tensor([-1, 0.2, 0.8, 3.0], dtype=torch.float64)

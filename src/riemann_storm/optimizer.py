@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar, overload
 
 import torch
@@ -114,7 +115,12 @@ class StoRADARM(Optimizer):
             closure: computes the loss and calls ``backward()``. It runs twice, at the previous
                 and at the current weights, and must use the same batch both times.
         """
-        with torch.set_grad_enabled(False):
+        # The state is updated in place, so it must never consist of inference tensors.
+        is_inference = torch.is_inference_mode_enabled()
+        with (
+            torch.inference_mode(False) if is_inference else nullcontext(),
+            torch.set_grad_enabled(False),
+        ):
             groups = self._groups()
             if closure is None:
                 return self._engine.step(groups, self.state)
@@ -170,6 +176,7 @@ class StoRADARM(Optimizer):
         packed = super().state_dict()
         return checkpoints.export(packed, self._groups(), self.state, self.variance_reduction)
 
+    @torch.inference_mode(False)
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from :meth:`state_dict`, or raise ValueError and change nothing.
 

@@ -78,19 +78,20 @@ class Gauges:
         self,
         x: Tensor,
         fresh: Tensor,
-        last: Tensor,
+        estimate: Tensor,
         pull: Tensor | None,
         root: Tensor | None = None,
         floor: Scalars = 0.0,
     ) -> None:
-        """``fresh`` is ``F``, ``last`` is ``d + pull``, and ``1 / S`` is ``root + floor``.
+        """``fresh`` is ``F``, ``estimate`` is the last ``d``, and ``1 / S`` is ``root + floor``.
 
         Only ``root`` is a sample already, and it is overwritten.
         """
-        x, fresh, last = sample(x), sample(fresh), sample(last)
+        x, fresh, last = sample(x), sample(fresh), sample(estimate)
         noise = mobility = outward = x.new_zeros(len(x))
         if pull is not None:
             strength = norms(pull := sample(pull))
+            last = last + pull
             noise = (norms(fresh - last) / strength).square_()
             if root is not None:
                 # Where nothing pulls yet, the gradient stands in.

@@ -131,7 +131,7 @@ def _plain_direction(block: Block, plan: Plan) -> Tensor:
     if plan.inspects or (transported and block.previous_gradient is not None):
         fresh = tangent_with_pull(block, block.x, gradient)
         if plan.inspects:
-            block.state.gauges.inspect(block.x, fresh, _with_pull(block, momentum.estimate), pull)
+            block.state.gauges.inspect(block.x, fresh, momentum.estimate, pull)
     if block.previous_gradient is not None and transported:
         gradient = _recur(block, plan, fresh)
     elif block.previous_gradient is not None:
@@ -154,11 +154,10 @@ def _leading_direction(block: Block, plan: Plan) -> Tensor:
     fresh = tangent_with_pull(block, block.x, block.gradient, learn=True)
     preconditioner.observe(fresh, plan.squares_weight)
     if plan.inspects:
-        last = _with_pull(block, momentum.estimate)
-        state.gauges.inspect(block.x, fresh, last, pull, preconditioner.sampled_root(), plan.floor)
+        root = preconditioner.sampled_root()
+        state.gauges.inspect(block.x, fresh, momentum.estimate, pull, root, plan.floor)
         if not is_constant(plan.adaptation, 0.0):
-            preconditioner.adapt(fresh, last, plan.adaptation)
-        del last
+            preconditioner.adapt(fresh, _with_pull(block, momentum.estimate), plan.adaptation)
     gradient = _recur(block, plan, fresh)
     momentum.blend(gradient, plan.momentum_weight)
     direction = torch.lerp(momentum.estimate, gradient, plan.momentum_weight, out=gradient)

@@ -31,6 +31,7 @@ class Engine:
         self._stacker.clear()
         self._checked = None
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def admit(self, options: dict[str, Any], index: int, table: Table) -> None:
         """Check a new group, and create its parameters' state."""

@@ -24,8 +24,8 @@ Entries = dict[str, Any]
 
 
 def blank(schedule: Schedule, geometry: Geometry, x: Tensor) -> State:
-    """The state before the first step, for a stack of one with the dtype and layout of ``x``."""
-    state = State(Momentum.create(x), Gauges.create(x), [schedule._pace()])
+    """The state before the first step, for a stack of one. ``x`` becomes its estimate."""
+    state = State(Momentum(x), Gauges.create(x), [schedule._pace()])
     schedule._equip(state, geometry, x)
     return state
 

@@ -72,6 +72,10 @@ class Group:
         """Whether a parameter without a gradient takes part in a step all the same."""
         return self.is_composed or (self.sparsity is not None and self.sparsity.joint)
 
+    @property
+    def can_make_zeros(self) -> bool:
+        return self.sparsity is not None or any(isinstance(t, Penalty) for t in self.terms)
+
     def arguments(self) -> list[Tensor]:
         """The whole parameters, if a ``Composed`` term needs them."""
         return [whole(p.detach()) for p in self.parameters] if self.is_composed else []

@@ -40,9 +40,7 @@ def _fullest(entries: Entries, group: Group, position: int, with_previous: bool)
     state = flat.blank(group.schedule, geometry, x)
     state.momentum.previous = x if with_previous else None
     state.master = x if parameter.dtype in HALF else None
-    if geometry.embedded and (
-        group.sparsity or not all(isinstance(t, Composed) for t in group.terms)
-    ):
+    if geometry.embedded and group.can_make_zeros:
         state.support = Support.create(geometry, x)
     for index, term in enumerate(group.terms):
         image: Tensor | None = x

@@ -104,6 +104,8 @@ def sparsify(groups: list[Group], table: Table, keep: bool) -> list[SparsifyRepo
                 changes += [change] if change else []
                 found[stack.block.positions[0]] = report
         positions = range(len(group.parameters))
+        if keep:
+            changes += filter(None, (_as_it_is(group, at) for at in positions if at not in found))
         reports += [found.get(position) or _unchanged(group, position) for position in positions]
     with Uninterrupted():
         for change in changes:
@@ -134,6 +136,17 @@ def _sparsified(
         return None, report
     kept = None if kept is None else shard_like(parameter, kept[0])
     return _Change(group, position, shard_like(parameter, sparse.point[0]), kept), report
+
+
+def _as_it_is(group: Group, position: int) -> _Change | None:
+    """Keep the zeros of a penalised parameter that has not moved yet, as in a pruned model."""
+    parameter = group.parameters[position].detach()
+    if not (group.can_make_zeros and group.parameters[position].requires_grad):
+        return None
+    # Weights that are all zero are a start, not a result.
+    if not (group.geometry(position).embedded and 0 < _share_of_zeros(whole(parameter)) < 1):
+        return None
+    return _Change(group, position, parameter, parameter == 0)
 
 
 def _unchanged(group: Group, position: int) -> SparsifyReport:

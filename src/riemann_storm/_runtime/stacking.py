@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..geometry.constraints import is_replaced
+from ..penalties import Penalty
 from . import entries as flat
 from .entries import Entries
 from .groups import Group
@@ -32,6 +33,7 @@ class Stacker:
     ) -> list[Stack]:
         """As in torch, a parameter without a gradient is left alone, unless its group is one."""
         signature: list[Any] = [type(group.schedule), group.sparsity, *group.terms]
+        signature += [term._form() for term in group.terms if isinstance(term, Penalty)]
         signature += [
             (id(p), id(manifold), p.grad is None, p.requires_grad, p.dtype, p.device, p.shape)
             for p, manifold in zip(group.parameters, group.manifolds, strict=True)

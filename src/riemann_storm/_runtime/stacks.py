@@ -13,6 +13,7 @@ from .._method.support import Support
 from .._tensors import is_column_major
 from ..geometry import Stiefel
 from ..penalties import Penalty
+from ..schedules import AutoSchedule
 from . import compat
 from . import entries as flat
 from .entries import Entries
@@ -32,7 +33,9 @@ def current_entries(group: Group, position: int, table: Table) -> Entries:
     entries = table.get(parameter, {})
     if flat.steps_taken(entries) and flat.suits(entries, group.schedule):
         return up_to_date(entries, group, position)
-    if flat.is_blank_for(entries, parameter, group.schedule):
+    # The other options shape a blank state, and may have been edited since it was made.
+    is_usual = isinstance(group.schedule, AutoSchedule) and not group.is_composed
+    if is_usual and flat.is_blank_for(entries, parameter, group.schedule):
         return entries
     return blank_entries(group, position) | flat.held_zeros(up_to_date(entries, group, position))
 

@@ -87,6 +87,9 @@ def _survey(
             if block.state.step == 0:
                 spans = block.geometry.ignores_basis(block.x, block.gradient)
                 block.state.gauges = block.state.gauges.replaced(Gauge.SPANS, spans)
+            for weights in (term._weights() for term in setting.terms if stack is stacks[0]):
+                if weights is not None:  # the least one is NaN if any is
+                    block.hazards.append(weights.min().to(block.x).expand(len(block.x)))
             vectors.append(transfer.requests(block))
             if not looks_ahead and stack.is_copy:
                 kept += block.x.numel()

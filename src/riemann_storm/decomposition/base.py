@@ -253,7 +253,7 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def _record(self, fit: Fit, loadings: Tensor, moments: Moments, dtype: type) -> None:
         """Set the fitted attributes."""
         x, variances = canonical(loadings, fit)
-        shares = (variances / np.count_nonzero(moments.scatter)).cpu().numpy()
+        shares = (variances / int(np.count_nonzero(moments.scatter))).cpu().numpy()
         self.components_: np.ndarray = (
             fit.features.expand(x).T.cpu().numpy().astype(dtype, order="C")
         )

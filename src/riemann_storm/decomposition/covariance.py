@@ -58,6 +58,11 @@ class Covariance(Source):
             image if len(features) == features.total else image[features.indices]
         ) * self._factor
 
+    def combined(self, indices: Tensor, weights: Tensor, size: int) -> Tensor:
+        kept, total = self._features.indices, self._features.total
+        rows = self._scatter.combined(kept[indices], weights * self._factor, total)
+        return rows if size == total else rows[:, kept]
+
     def narrowed(self) -> "Covariance":
         other = copy.copy(self)
         other._scatter = self._scatter.narrowed()

@@ -51,14 +51,7 @@ class Fit:
         self.is_pca = target.is_void(len(features), rank)
         self._minibatches = None if self.is_pca else minibatches
         self.is_noisy = self._minibatches is not None
-        # float32 is exact enough for the usual tolerance, and the result is made exact afterwards.
-        is_narrow = (
-            not self.is_pca and len(features) * rank >= _LEAST_NARROW and options.tol >= 1e-5
-        )
-        is_narrow = (
-            is_narrow
-            and self.covariance.diagonal.max() < _WIDEST_NARROW * self.covariance.diagonal.median()
-        )
+        is_narrow = self._suits_float32()
         self._dtype = torch.float32 if is_narrow else torch.float64
         self._fast = self.covariance.narrowed() if is_narrow else self.covariance
         guess = random.standard_normal((len(features), min(3 * rank + 20, len(features))))
@@ -68,6 +61,13 @@ class Fit:
             torch.as_tensor(guess, device=features.indices.device),
             1e-6 if is_narrow else 1e-13,
         )
+
+    def _suits_float32(self) -> bool:
+        """It is exact enough for the usual tolerance, and the result is made exact afterwards."""
+        variances = self.covariance.diagonal
+        is_large = len(variances) * self.rank >= _LEAST_NARROW
+        is_even = bool(variances.max() < _WIDEST_NARROW * variances.median())
+        return is_large and is_even and self._options.tol >= 1e-5 and not self.is_pca
 
     def _sample(self, size: int) -> Covariance:
         if (rows := self._minibatches) is None:

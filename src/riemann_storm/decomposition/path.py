@@ -54,7 +54,7 @@ def sparsity_path(
     if levels.ndim != 1 or not len(levels):
         raise ValueError(f"{name} must be a list of levels here, not {values!r}.")
 
-    model, fits = SparsePCA(n_components, **options | {"warm_start": True}), {}
+    model, fits = SparsePCA(n_components, **options).set_params(warm_start=True), {}
     for index in np.argsort(-levels if name == "n_nonzero" else levels, kind="stable"):
         model.set_params(**{name: levels[index].item()}).fit(X)
         fits[index] = copy.deepcopy(model).set_params(warm_start=False)

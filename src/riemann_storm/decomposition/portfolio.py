@@ -59,7 +59,9 @@ def _search(
 ) -> Tensor:
     source: Source = covariance
     pool, rank = torch.arange(len(guess), device=guess.device), guess.shape[1]
-    if covariance.cost > _MOST_COSTLY:
+    if len(pool) <= 2 * _POOL and len(pool) ** 2 <= covariance.cost:  # the data is not wide
+        source = Matrix(covariance.block(pool))
+    elif covariance.cost > _MOST_COSTLY:
         pool = _promising(guess, covariance, summary, max(_POOL, rank))
         source = Matrix(covariance.block(pool))
     search = Search(source, covariance.diagonal[pool], random)

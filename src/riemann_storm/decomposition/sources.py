@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from .data import CentredRows, stored_entries
+
+# Adding up rows beats a dense product if a vector has at most one entry in this many.
+_SPARSE_ENOUGH = 8
 
 
 class Source(ABC):
@@ -19,6 +23,10 @@ class Source(ABC):
     @abstractmethod
     def block(self, indices: Tensor) -> Tensor:
         """The square part on these features."""
+
+    def combined(self, indices: Tensor, weights: Tensor, size: int) -> Tensor:
+        """Products with sparse vectors of this ``size``, which are given and returned as rows."""
+        return self.times(weights.new_zeros(len(indices), size).scatter_(1, indices, weights).T).T
 
     def narrowed(self) -> "Source":
         """The same in float32, whose products are twice as fast, if it has such a form."""
@@ -36,6 +44,11 @@ class Matrix(Source):
 
     def times(self, x: Tensor) -> Tensor:
         return (x.T.to(self.matrix) @ self.matrix).T.to(x)
+
+    def combined(self, indices: Tensor, weights: Tensor, size: int) -> Tensor:
+        if _SPARSE_ENOUGH * indices.shape[1] > size:
+            return super().combined(indices, weights, size)
+        return embedding_bag(indices, self.matrix, mode="sum", per_sample_weights=weights)
 
     def narrowed(self) -> Source:
         return Matrix(self.matrix.float())

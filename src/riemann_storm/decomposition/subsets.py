@@ -14,13 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .sources import Source
+from .sources import Matrix, Source
+from .targets import largest
 
 _POWER_ROUNDS = 25
 # The starts for a first choice, and for a later attempt to improve on it.
-_MANY_STARTS, _FEW_STARTS = 96, 12
+_MANY_STARTS, _FEW_STARTS = 60, 12
 # Beyond this many features, a swap is not worth an eigenvalue problem.
 _LARGEST_SWAPPED = 32
+# Beyond this many, the start matters little, and the power steps' own vector is good enough.
+_LARGEST_SOLVED = 128
 _SWAP_CANDIDATES = 5
 # The multiplications to spend on ranking the starts, and on the later attempts.
 _RANKING_BUDGET, _IMPROVING_BUDGET = 1.5e9, 3e9
@@ -46,11 +49,11 @@ class Search:
 
     def components(self, counts: Sequence[int]) -> Tensor:
         """Orthonormal columns on disjoint features, with these numbers of loadings."""
-        seeds = self._ranked_seeds(max(counts))
-        chosen: dict[int, Choice] = {}
-        for index in np.argsort(counts, kind="stable")[::-1]:
-            chosen[index] = self._build(counts[index], chosen, seeds, _MANY_STARTS)
-        cost = 10 * _FEW_STARTS * (self._source.cost + 200 * len(self._diagonal))
+        affordable = int(_RANKING_BUDGET / self._cost(1))
+        by_variance = self._diagonal.argsort(descending=True, stable=True)
+        seeds = self._ranked(by_variance[: max(affordable, 4 * _MANY_STARTS)], max(counts), {})
+        chosen = max((self._greedy(counts, seeds, plain) for plain in (True, False)), key=_total)
+        cost = 10 * _FEW_STARTS * self._cost(max(counts))
         attempts = min(int(_IMPROVING_BUDGET / cost), _MOST_ATTEMPTS) if len(counts) > 1 else 0
         for attempt in range(attempts):
             other = self._rebuilt(chosen, attempt % len(counts), attempt // len(counts), seeds)
@@ -68,24 +71,41 @@ class Search:
         choices = [self._swapped(self._choice(features, rank), free) for features in sets]
         return self._expanded(max(choices, key=lambda choice: choice.value))
 
-    def _ranked_seeds(self, count: int) -> Tensor:
-        """Features by the size of their ``count`` largest covariances, as far as is affordable."""
-        order = self._diagonal.argsort(descending=True, stable=True)
-        affordable = int(_RANKING_BUDGET / (self._source.cost + 100 * len(order)))
-        order = order[: max(affordable, 2 * _MANY_STARTS)]
-        strengths = [
-            self._columns(part).square_().topk(count, sorted=False).values.sum(1)
-            for part in order.split(_MANY_STARTS)
-        ]
-        return order[torch.cat(strengths).argsort(descending=True, stable=True)]
+    def _cost(self, count: int) -> int:
+        """About the multiplications in a power step of one start with so many loadings."""
+        size, product = len(self._diagonal), self._source.cost
+        return 200 * size + (
+            min(8 * count * size, product) if type(self._source) is Matrix else product
+        )
+
+    def _greedy(self, counts: Sequence[int], seeds: Tensor, plain: bool) -> dict[int, Choice]:
+        """One component after another. Improving an early one can cost the later ones more."""
+        chosen: dict[int, Choice] = {}
+        many = _MANY_STARTS if max(counts) <= _LARGEST_SOLVED else _FEW_STARTS
+        for index in np.argsort(counts, kind="stable")[::-1]:
+            count, prices = counts[index], self._prices(chosen, math.inf)
+            starts = seeds[prices[seeds] == 0][: 6 * many]
+            if plain and len(starts):
+                starts = self._ranked(starts, count, chosen)[:many]
+                images, variances = self._columns(starts), self._diagonal[starts]
+                chosen[index] = self._power_steps(images, variances, count, prices, tolerance=1e-7)
+            else:
+                chosen[index] = self._build(count, chosen, seeds, many)
+        return chosen
+
+    def _ranked(self, seeds: Tensor, count: int, owners: dict[int, Choice]) -> Tensor:
+        """The seeds by the size of their ``count`` largest covariances with free features."""
+        free = self._prices(owners, math.inf) == 0
+        squares = (self._columns(part).square_().mul_(free) for part in seeds.split(_MANY_STARTS))
+        strengths = [part.gather(1, largest(part, count)).sum(1) for part in squares]
+        return seeds[torch.cat(strengths).argsort(descending=True, stable=True)]
 
     def _columns(self, features: Tensor) -> Tensor:
         """Those columns of the covariance, as rows."""
-        units = self._diagonal.new_zeros(len(features), len(self._diagonal))
-        return self._times(units.scatter_(1, features[:, None], 1.0))
+        return self._times(features[:, None], self._diagonal.new_ones(len(features), 1))
 
-    def _times(self, rows: Tensor) -> Tensor:
-        return self._source.times(rows.T).T
+    def _times(self, features: Tensor, loadings: Tensor) -> Tensor:
+        return self._source.combined(features, loadings, len(self._diagonal))
 
     def _build(self, count: int, others: dict[int, Choice], seeds: Tensor, starts: int) -> Choice:
         """The best component on the features that the others leave."""
@@ -129,21 +149,23 @@ class Search:
             prices[choice.features] = losses.index_fill(0, losses.argmax(), math.inf)
         return prices
 
-    def _power_steps(self, images: Tensor, variances: Tensor, count: int, prices: Tensor) -> Choice:
+    def _power_steps(
+        self, images: Tensor, variances: Tensor, count: int, prices: Tensor, tolerance: float = 1e-4
+    ) -> Choice:
         """Power steps that keep the ``count`` features most worth their price, from many starts."""
         variances, last = variances[:, None], -math.inf
         for _ in range(_POWER_ROUNDS):
             worth = images.square().div_(variances.clamp_min(1e-300)).sub_(prices)
-            features = worth.topk(count, sorted=False).indices
+            features = largest(worth, count)
             loadings = torch.nn.functional.normalize(images.gather(1, features), eps=1e-300)
-            images = self._times(torch.zeros_like(images).scatter_(1, features, loadings))
+            images = self._times(features, loadings)
             variances = (images.gather(1, features) * loadings).sum(1, keepdim=True)
             net = variances[:, 0] - prices[features].sum(1)
-            if (total := net.sum().item()) <= last + 1e-4 * abs(total):
+            if (total := net.sum().item()) <= last + tolerance * abs(total):
                 break
             last = total
         best = net.argmax()
-        if count <= 4 * _LARGEST_SWAPPED or not variances[best] > 0:
+        if count <= _LARGEST_SOLVED or not variances[best] > 0:
             return self._choice(features[best], 1)
         return Choice(features[best], loadings[best, :, None], variances[best])
 
@@ -185,7 +207,8 @@ class Search:
         return torch.where(squares > 1 - 1e-9, choice.variances, losses).sum(1)
 
     def _image(self, choice: Choice) -> Tensor:
-        return self._times(self._expanded(choice).T)
+        axes = choice.axes.T.contiguous()
+        return self._times(choice.features.repeat(len(axes), 1), axes)
 
     def _expanded(self, choice: Choice) -> Tensor:
         x = self._diagonal.new_zeros(len(self._diagonal), choice.axes.shape[1])

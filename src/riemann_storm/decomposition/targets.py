@@ -103,7 +103,7 @@ class Count(Target):
         pools = worth.T.reshape(-1, candidates)
         weights = torch.full_like(pools, hard)
         for pool, row, count in zip(pools, weights, np.broadcast_to(keep, len(pools)), strict=True):
-            row[_largest(pool, count)] = 0.0
+            row[largest(pool, count)] = 0.0
         return self._penalty(weights.reshape(worth.T.shape).T)
 
     def exactly(self, x: Tensor, zeros: Tensor) -> Tensor | None:
@@ -132,11 +132,11 @@ class Count(Target):
         return excess if excess > 0.005 * x.numel() else 0
 
 
-def _largest(values: Tensor, count: int) -> Tensor:
-    """The places of the largest values. NumPy finds them several times as fast as torch."""
+def largest(values: Tensor, count: int) -> Tensor:
+    """The places of each row's largest values. NumPy finds them faster than torch."""
     if not values.is_cpu:
         return values.topk(count, sorted=False).indices
-    return torch.from_numpy(np.argpartition(values.numpy(), -count)[-count:])
+    return torch.from_numpy(np.argpartition(values.numpy(), -count)[..., -count:].copy())
 
 
 def penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:

@@ -56,6 +56,14 @@ class Penalty(ABC):
     def _check(self, shape: torch.Size) -> None:  # noqa: B027 (most penalties take any shape)
         """Raise ValueError unless ``h`` is defined on tensors of this shape."""
 
+    def _form(self) -> object:
+        """What ``_check`` depends on. While this stays equal, a check need not be repeated."""
+        return self._settings()
+
+    def _weights(self) -> Tensor | None:
+        """A strength that is a tensor, which the user may edit in place."""
+        return None
+
     def _level(self) -> float:
         """The strength if it is a plain number, else 0. Schedules watch it for changes."""
         return 0.0
@@ -106,6 +114,12 @@ class ScaledPenalty(Penalty):
 
     def _level(self) -> float:
         return self._strength if isinstance(self._strength, float) else 0.0
+
+    def _form(self) -> object:
+        return getattr(self._strength, "shape", None), self._settings()
+
+    def _weights(self) -> Tensor | None:
+        return None if isinstance(self._strength, float) else self._strength
 
     def _strength_for(self, stack: Tensor) -> Any:
         """The strength as a number, or as a tensor of the stack's dtype and device."""

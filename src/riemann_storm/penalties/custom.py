@@ -118,6 +118,9 @@ class Composed:
         """``h(fn(*parameters))`` as a tensor with no dimensions."""
         return self.penalty.value(self._image(*parameters))
 
+    def _weights(self) -> Tensor | None:
+        return self.penalty._weights()
+
     def _level(self) -> float:
         return self.penalty._level()
 

@@ -39,9 +39,10 @@ class Sparsity:
             )
         if not isinstance(steps, Integral) or steps < 1:
             raise ValueError(f"The steps of Sparsity must be a positive integer, not {steps!r}.")
-        self._share, self._steps = float(share), int(steps)
-        self._dim = None if dim is None else axes_of(dim)
-        self._joint = bool(joint)
+        self._share: float = float(share)
+        self._steps: int = int(steps)
+        self._dim: tuple[int, ...] | None = None if dim is None else axes_of(dim)
+        self._joint: bool = bool(joint)
 
     @property
     def share(self) -> float:

@@ -70,15 +70,7 @@ class AutoSchedule(Schedule):
             block.hazards += [] if block.pull is None else [norms(block.pull)]
         for coupling, weight in zip(couplings, weights, strict=True):
             if isinstance(coupling, MappedCoupling):
-                owner = coupling.owner
-                owner.hazards.append(norms(coupling.image))  # the multiplier would hide infinity
-                lag = norms((owner.multipliers[coupling.index] - coupling.dual) * weight.total**0.5)
-                owner.state.gauges = owner.state.gauges.replaced(Gauge.LAG, lag)
-                strength = norms(owner.multipliers[coupling.index])
-                for block in coupling.blocks:
-                    if block.state.preconditioner is not None:
-                        bound = block.state.duals[coupling.index].gain.sqrt() * strength
-                        block.state.gauges = block.state.gauges.replaced(Gauge.PULL, bound)
+                _gauge(coupling, weight)
 
     def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         # The terms of a sum push on the same entries, so they share the dual step.
@@ -101,6 +93,20 @@ class AutoSchedule(Schedule):
             plan = plain_plan if state.preconditioner is None else preconditioned_plan
             plans.append([plan(block, pace, reading, setting) for pace, reading in members])
         return plans
+
+
+def _gauge(coupling: MappedCoupling, weights: DualWeights) -> None:
+    """Measure how the dual variable lags, and the strongest pull that its size could give."""
+    owner = coupling.owner
+    multiplier = owner.multipliers[coupling.index]
+    owner.hazards.append(norms(coupling.image))  # the multiplier would hide an infinite A(x)
+    lag = norms((multiplier - coupling.dual) * weights.total**0.5)
+    owner.state.gauges = owner.state.gauges.replaced(Gauge.LAG, lag)
+    for state in (block.state for block in coupling.blocks):
+        gain = state.duals[coupling.index].gain
+        if state.preconditioner is not None and gain is not None:
+            bound = gain.sqrt() * norms(multiplier).to(gain)
+            state.gauges = state.gauges.replaced(Gauge.PULL, bound)
 
 
 def _first_dual_scale(norm: _Number, gradient: _Number) -> _Number:

@@ -19,6 +19,8 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
     root_size, is_layer = math.sqrt(block.shape.numel()), rank >= c.LEAST_LAYER_RANK
     is_penalised = is_pulled(setting.terms, block)
 
+    if not setting.is_composed:  # the user may have removed such a term
+        pace.balance = 1.0
     clip = pace.clip(reading.gradient)
     if _inspects(step - 1):
         pace.note(reading, c.INSPECTION_INTERVAL)
