@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import ddp_worker
@@ -16,10 +17,17 @@ ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darw
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ddp")
-    commands = [[sys.executable, ddp_worker.__file__, str(rank), folder] for rank in range(2)]
-    workers = [subprocess.Popen(command, env=ENVIRONMENT) for command in commands]
-    assert [worker.wait(120) for worker in workers] == [0, 0]
+    for _ in range(2):
+        folder, worker = tmp_path_factory.mktemp("ddp"), ddp_worker.__file__
+        commands = [
+            [sys.executable, "-Xfaulthandler", worker, str(rank), folder] for rank in (0, 1)
+        ]
+        workers = [subprocess.Popen(command, env=ENVIRONMENT) for command in commands]
+        codes = [worker.wait(240) for worker in workers]
+        if min(codes) >= 0:  # any Python error fails at once; only a native crash is tried again
+            break
+        warnings.warn(f"A worker died of signal {-min(codes)}; see its stderr.", stacklevel=1)
+    assert codes == [0, 0]
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 

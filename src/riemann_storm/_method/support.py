@@ -56,4 +56,4 @@ class Support:
         elif violation < _GOAL / 3:
             self.effort = max(self.effort - 1, _LEAST_EFFORT)
         # The last cuts are tiny but leave the least freedom, so even they get some extra effort.
-        return min(self.effort + (16 + round(1000 * pruned) if pruned else 0), _MOST_EFFORT)
+        return self.effort + (16 + round(1000 * pruned) if pruned else 0)

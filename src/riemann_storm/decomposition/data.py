@@ -1,6 +1,5 @@
 """The user's matrix, read in small pieces: never changed or densified, and copied only if small."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +12,8 @@ from torch import Tensor
 # The entries in a piece. A dense one should stay in the cache between its two products.
 _DENSE_PIECE = 2**17
 _SPARSE_PIECE = 2**21
-_STORED_PIECE = 2**21
-_LEAST_AS_STORED = 2**22
+# float32 data of this many entries is multiplied without conversion, this many rows at a time.
+_LEAST_AS_STORED, _STORED_ROWS = 2**22, 500
 
 
 def as_matrix(data: Any) -> Any:
@@ -197,16 +196,14 @@ class CentredRows:
 
     def _float32_scatter_times(self, x: Tensor) -> Tensor:
         """Products with the rows as they lie, centred afterwards, and summed in float64."""
-        mean, narrow = torch.from_numpy(self.mean), (x.T / self.unit).float().contiguous()
-        offset, total, weights = x.T @ mean, x.new_zeros(x.shape[::-1]), x.new_zeros(x.shape[1])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            matrix = torch.from_numpy(self.matrix)
-        for piece in matrix.split(max(_STORED_PIECE // len(mean), 256)):
-            scores = (piece @ narrow.T).T - offset[:, None]
-            total += scores.float() @ piece
-            weights += scores.sum(1)
-        return total.div_(self.unit).addr_(weights, mean, alpha=-1).T
+        rows = x.T.numpy()
+        narrow, offset = np.divide(rows, self.unit, dtype=np.float32, order="C"), rows @ self.mean
+        total, weights = np.zeros(rows.shape), np.zeros(len(rows))
+        for piece in np.array_split(self.matrix, max(self.count // _STORED_ROWS, 1)):
+            scores = narrow @ piece.T - offset[:, None]
+            total += scores.astype(np.float32) @ piece
+            weights += scores.sum(axis=1)
+        return torch.from_numpy(total / self.unit - np.outer(weights, self.mean)).T
 
     def scatter(self, device: torch.device) -> Tensor:
         """``A'A``, for few features."""

@@ -87,7 +87,8 @@ class AutoSchedule(Schedule):
             members = list(zip(state.paces, block.readings, strict=True))
             for pace, reading in members:
                 if pace.dual_scale == 0:
-                    pace.dual_scale = _first_dual_scale(reading.norm, reading.gradient)
+                    is_soft = block.geometry.compact and self._keeps_apart(setting.terms)
+                    pace.dual_scale = _first_dual_scale(reading.norm, reading.gradient, is_soft)
                 if state.step == 0 and reading.spans:
                     pace.searching, state.preconditioner = True, None
             plan = plain_plan if state.preconditioner is None else preconditioned_plan
@@ -109,15 +110,21 @@ def _gauge(coupling: MappedCoupling, weights: DualWeights) -> None:
             state.gauges = state.gauges.replaced(Gauge.PULL, bound)
 
 
-def _first_dual_scale(norm: _Number, gradient: _Number) -> _Number:
-    """``beta`` for a first move of about the length that the preconditioned step takes."""
-    return c.FIRST_DUAL_SCALE * (norm + 1) / (gradient + (gradient == 0))
+def _first_dual_scale(norm: _Number, gradient: _Number, is_soft: bool) -> _Number:
+    """``beta`` for a short first move, or if ``is_soft`` for a pull as weak as the gradient.
+
+    A user's term may be a constraint, whose pull has no bound. On a compact manifold that would
+    trap the weights at the nearest feasible point, before the loss has had its say.
+    """
+    return (1.0 if is_soft else c.FIRST_DUAL_SCALE) * (norm + 1) / (gradient + (gradient == 0))
 
 
 def _dual_scales(block: Block) -> Scalars:
+    """Each member's ``dual_scale``. Only the user's terms need it before the first read."""
     scales = [pace.dual_scale for pace in block.state.paces]
     if not all(scales):
-        return spread(_first_dual_scale(norms(block.x), norms(block.gradient)), block.x)
+        first = _first_dual_scale(norms(block.x), norms(block.gradient), block.geometry.compact)
+        return spread(first, block.x)
     return scales[0] if len(scales) == 1 else spread(scales, block.x)
 
 
