@@ -8,11 +8,11 @@ from torch import Tensor
 from ..geometry import Geometry
 
 #: Held zeros are restored by a linear model, which holds for moves up to this share of the norm.
-LONGEST_SHARE = 0.01
+LONGEST_SHARE = 0.05
 _REACTION_WEIGHT = 0.2
 # The violation that restoring aims at, and the least and the most effort that it may spend.
 _GOAL = 1e-4
-_LEAST_EFFORT, _MOST_EFFORT = 3, 128
+_LEAST_EFFORT, _MOST_EFFORT = 8, 128
 
 
 @dataclass(slots=True)

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._method import update
 from .._method.block import Block
 from .._method.gauges import Gauge
+from ..penalties import Term
 from ..schedules import Setting
 from . import entries as flat
 from . import transfer
@@ -84,18 +85,26 @@ def _survey(
         for stack, block in zip(stacks, blocks, strict=True):
             if not looks_ahead:
                 stack.load(previous_gradients)
-            if block.state.step == 0:
-                spans = block.geometry.ignores_basis(block.x, block.gradient)
-                block.state.gauges = block.state.gauges.replaced(Gauge.SPANS, spans)
-            for weights in (term._weights() for term in setting.terms if stack is stacks[0]):
-                if weights is not None:  # the least one is NaN if any is
-                    block.hazards.append(weights.min().to(block.x).expand(len(block.x)))
+            _probe(block, setting.terms if stack is stacks[0] else [])
             vectors.append(transfer.requests(block))
             if not looks_ahead and stack.is_copy:
                 kept += block.x.numel()
                 if kept > _MOST_KEPT or stack.is_sharded:
                     stack.unload()
     return works, vectors
+
+
+def _probe(block: Block, terms: list[Term]) -> None:
+    """Add what must be read beyond the norms, for a loaded block and any terms to be checked."""
+    geometry, x = block.geometry, block.x
+    if block.state.step == 0:
+        spans = geometry.ignores_basis(x, block.gradient)
+        block.state.gauges = block.state.gauges.replaced(Gauge.SPANS, spans)
+    if not geometry.embedded:  # a foreign metric can overflow where the gradient does not
+        block.hazards.append(geometry.length(x, geometry.tangent(x, block.gradient)))
+    for term in terms:
+        if (weights := term._weights()) is not None:  # the least one is NaN if any is
+            block.hazards.append(weights.min().to(x).expand(len(x)))
 
 
 def _judge(works: list[_Work], vectors: list[list[Tensor]], discarded: Sequence[Tensor]) -> bool:

@@ -46,12 +46,17 @@ def read(
             columns = [values[gauges + gauge : hazards : _GAUGES] for gauge in range(_GAUGES)]
             now = values[start : start + count], values[start + count : gauges]
             block.readings = list(map(Reading._make, zip(*now, *columns, strict=True)))
-        if unsound is None and not math.isfinite(sum(values[start:end])):
-            totals = [
-                sum(r) + sum(values[hazards + m : end : count])
-                for m, r in enumerate(block.readings)
-            ]
-            unsound = block, next((m for m, t in enumerate(totals) if not math.isfinite(t)), 0)
+        if not math.isfinite(sum(values[start:end])):
+            for member, reading in enumerate(block.readings):
+                total = (
+                    reading.gradient + reading.norm + sum(values[hazards + member : end : count])
+                )
+                if unsound is None and not math.isfinite(total):
+                    unsound = block, member
+                # A gauge that overflowed in the last step must not hold up all later ones.
+                block.readings[member] = Reading._make(
+                    v if math.isfinite(v) else 0.0 for v in reading
+                )
         start = end
     return unsound, any(values[start:])
 

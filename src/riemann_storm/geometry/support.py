@@ -57,7 +57,7 @@ def approach_orthonormal_(x: Tensor, zeros: Tensor, effort: int) -> Tensor:
     ``effort`` is the number of conjugate-gradient rounds. Returns each matrix's error.
     """
     mask = (~zeros).to(x.dtype)
-    newton_rounds = math.isqrt(max(effort // 2, 1))
+    newton_rounds = max(math.isqrt(effort // 2), 2)
     for _ in range(newton_rounds):
         normalise_on_support_(x, mask, 1)
         correction = _correction(

@@ -56,9 +56,8 @@ class AutoSchedule(Schedule):
         # The user's code can fail, so it runs before anything is written.
         if not setting.terms:
             return False
-        return self._keeps_apart(setting.terms) or not all(
-            block.geometry.embedded for block in blocks
-        )
+        is_foreign = not all(block.geometry.embedded for block in blocks)
+        return is_foreign or self._keeps_apart(setting.terms)
 
     def _prepare(self, blocks: list[Block], setting: Setting) -> None:
         couplings = couple(setting.terms, blocks, setting.parameters)
@@ -75,7 +74,7 @@ class AutoSchedule(Schedule):
     def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         # The terms of a sum push on the same entries, so they share the dual step.
         terms = max((coupling.index + 1 for coupling in couplings), default=0)
-        betas = (c.response([terms * _dual_scales(b) for b in c.blocks]) for c in couplings)
+        betas = (one.response([terms * _dual_scales(b) for b in one.blocks]) for one in couplings)
         return [DualWeights(beta, beta) for beta in betas]
 
     def _plans(self, blocks: list[Block], setting: Setting) -> list[list[Plan]]:

@@ -90,6 +90,7 @@ class PaperSchedule(Schedule):
             assert block.direction is not None
             length = block.geometry.length(block.x, block.direction)
             state.gauges = state.gauges.replaced(Gauge.LENGTH, length)
+            block.hazards.append(length)
 
     def _round(self, block: Block) -> int:
         return block.state.step // self.inner_steps + 1
