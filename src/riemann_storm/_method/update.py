@@ -48,8 +48,8 @@ class Plan(NamedTuple):
     #: ``beta`` for a plain penalty, and the share of the way that ``y`` moves towards ``u``.
     beta: Scalars = 1.0
     dual_weight: Scalars = 0.0
-    #: For the preconditioner: the weight of the new squares, the floor under their root, and
-    #: the share by which the levelling is renewed.
+    #: For the preconditioner: the weight of the new squares, the rate at which they follow the
+    #: gradient's signs, the floor under their root, and the share of the levelling to renew.
     squares_weight: Scalars = 1.0
     adaptation: Scalars = 0.0
     floor: Scalars = 0.0
@@ -99,7 +99,7 @@ def ascend(block: Block, weight: Scalars) -> None:
 
 
 def aim(block: Block, plan: Plan) -> None:
-    """Update the gradient estimate, and give the block its direction ``P D`` and its length.
+    """Update the gradient estimate, and give the block its direction ``P D``.
 
     The pull stays out of the estimate: it has no noise to remove, and delaying it would keep
     entries from settling at zero.

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..geometry import name_of
 from ..penalties import Composed, Penalty, ScaledPenalty, Sparsity, Term
+from .allocation import Table, blank_entries, current_entries
 from .entries import Entries
 from .groups import Group
 from .migration import up_to_date
 from .padding import padded
 from .precision import working_dtype
 from .sharding import local, shard_like
-from .stacks import Table, blank_entries, current_entries
 
 FORMAT_VERSION = 2
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from ..geometry import constraints
 from . import closures, compat, transaction
 from . import entries as flat
+from .allocation import Table, blank_entries
 from .groups import Group, flattened_error
 from .precision import full_precision
 from .stacking import Stacker
-from .stacks import Table, blank_entries
 
 
 class Engine:

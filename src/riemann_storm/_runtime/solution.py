@@ -17,11 +17,12 @@ from ..geometry import Euclidean
 from ..penalties import Composed
 from . import entries as flat
 from . import stacking
+from .allocation import Table
 from .groups import Group
 from .interrupts import Uninterrupted
 from .precision import working_dtype
 from .sharding import shard_like, whole
-from .stacks import Stack, Table
+from .stacks import Stack
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from torch import Tensor
 from ..geometry.constraints import is_replaced
 from ..penalties import Penalty
 from . import entries as flat
+from .allocation import Table, current_entries
 from .entries import Entries
 from .groups import Group
 from .sharding import is_sharded
-from .stacks import Stack, Table, current_entries
+from .stacks import Stack
 
 # Stacking saves a fixed cost for each operation and pays for a copy, so it suits small tensors.
 _LARGEST_STACKED = 2**16

@@ -1,81 +1,22 @@
 """From parameters and their entries in ``optimizer.state`` to a block, and back."""
 
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Mapping
 from operator import is_
 
 import torch
 from torch import Tensor
 
 from .._method.block import Block
-from .._method.dual import Dual
-from .._method.state import State
-from .._method.support import Support
 from .._tensors import is_column_major
-from ..geometry import Stiefel
-from ..penalties import Penalty
-from ..schedules import AutoSchedule
 from . import compat
 from . import entries as flat
+from .allocation import Table, adapt, sharded_like, suits_column_major
 from .entries import Entries
 from .groups import Group
-from .migration import up_to_date
-from .precision import HALF, behind, working_dtype
+from .precision import behind, working_dtype
 from .sharding import is_sharded, shard_like, whole
 
-Table = MutableMapping[Tensor, Entries]
-
 _UNLOADED = torch.empty(0, device="meta")
-
-
-def current_entries(group: Group, position: int, table: Table) -> Entries:
-    """A parameter's entries, made anew if it has none that fit. ``table`` is not changed."""
-    parameter = group.parameters[position]
-    entries = table.get(parameter, {})
-    if flat.steps_taken(entries) and flat.suits(entries, group.schedule):
-        return up_to_date(entries, group, position)
-    # The other options shape a blank state, and may have been edited since it was made.
-    is_usual = isinstance(group.schedule, AutoSchedule) and not group.is_composed
-    if is_usual and flat.is_blank_for(entries, parameter, group.schedule):
-        return entries
-    return blank_entries(group, position) | flat.held_zeros(up_to_date(entries, group, position))
-
-
-def blank_entries(group: Group, position: int) -> Entries:
-    parameter, geometry = group.parameters[position], group.geometry(position)
-    x = torch.empty(1, *parameter.shape, dtype=working_dtype(parameter.dtype), device="meta")
-    if _suits_column_major(group, position) and not is_sharded(parameter):
-        x = x.mT.contiguous().mT if is_column_major(parameter) else x
-    x = torch.zeros_like(x, device=parameter.device)
-    state = flat.blank(group.schedule, geometry, x)
-    for index, term in enumerate(group.terms):
-        if isinstance(term, Penalty):
-            state.duals[index] = Dual(torch.zeros_like(x))
-    _adapt(state, group, position)
-    return _sharded_like(parameter, *flat.split(state))
-
-
-def _adapt(state: State, group: Group, position: int) -> None:
-    """Add or drop the parts that depend on options and dtypes, which may change at any time."""
-    like = state.momentum.estimate
-    if group.sparsity is not None and state.support is None:
-        state.support = Support.create(group.geometry(position), like)
-    elif group.sparsity is None and state.support is not None and not state.support.kept:
-        state.support = None
-    if group.parameters[position].dtype not in HALF:
-        state.master = None
-    elif state.master is None:
-        state.master = torch.zeros_like(like)  # the weights override it wherever it disagrees
-
-
-def _suits_column_major(group: Group, position: int) -> bool:
-    """Whether the geometry can view such a tensor as matrices without copying it."""
-    return group.parameters[position].ndim == 2 or group.geometry(position) == Stiefel()
-
-
-def _sharded_like(parameter: Tensor, entries: Entries) -> Entries:
-    if not is_sharded(parameter):
-        return entries
-    return {k: shard_like(parameter, v) if isinstance(v, Tensor) else v for k, v in entries.items()}
 
 
 class Stack:
@@ -109,11 +50,11 @@ class Stack:
         self._is_column_major = (
             is_column_major(estimate)
             and estimate.mT.is_contiguous()
-            and _suits_column_major(group, positions[0])
+            and suits_column_major(group, positions[0])
         )
         if not self._is_column_major:
             state.momentum.estimate = estimate.contiguous()
-        _adapt(state, group, positions[0])
+        adapt(state, group, positions[0])
         geometry = group.geometry(positions[0])
         self.block = Block(geometry, first.shape, state, _UNLOADED, _UNLOADED, None, positions)
         self._entries = [table.get(parameter) for parameter in self.parameters]
@@ -222,7 +163,7 @@ class Stack:
         if len(tensors) == len(self._published) and all(map(is_, tensors, self._published)):
             flat.update_numbers(self._entries, state)
             return
-        members = [_sharded_like(self.parameters[0], entries) for entries in flat.split(state)]
+        members = [sharded_like(self.parameters[0], entries) for entries in flat.split(state)]
         table.update(zip(self.parameters, members, strict=True))
         self._entries, self._estimates = list(members), list(map(flat.estimate, members))
         if self.is_sharded:  # let go of the whole tensors; the next step builds a new stack

@@ -19,13 +19,14 @@ from ..penalties import Term
 from ..schedules import Setting
 from . import entries as flat
 from . import transfer
+from .allocation import Table
 from .groups import Group
 from .interrupts import Uninterrupted
 from .precision import full_precision
 from .pruner import prune
 from .sharding import whole
 from .stacking import Stacker
-from .stacks import Stack, Table
+from .stacks import Stack
 
 # Copies of up to this many weights are kept from the survey, instead of being made twice.
 _MOST_KEPT = 2**22
