@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import problems
 import pytest
 import torch
 from architectures import TASKS
@@ -142,6 +143,20 @@ def test_the_true_zeros_of_sparse_pca_under_noise(closure):
     found, lost = found_and_lost(x, exact)
     assert found >= 0.9
     assert lost <= 0.1
+
+
+def test_rows_that_a_search_has_zeroed_do_not_escape_again(closure):
+    # The penalty leaves 12 rows of the identity, where the loss is sharply concave in the others.
+    data, penalty = problems.synthetic(5000, 400, 0).float(), GroupL1(1.3)
+    optimizer = StoRADARM([x := stiefel(400, 12, dtype=torch.float32)], penalty=penalty)
+
+    def loss(batch):
+        return 200 - 0.5 * (batch @ x).square().sum(1).mean()
+
+    for hundreds in range(1, 11):
+        train(optimizer, loss, (data[i] for i in torch.randint(5000, (100, 100))), closure)
+        if hundreds >= 5:
+            assert loss(data) + penalty.value(x) < 1.02 * (200 - 12 / 2 + 1.3 * 12)
 
 
 @pytest.mark.parametrize("searches", [True, False])

@@ -94,7 +94,7 @@ class StoRADARM(Optimizer):
 
         The step is already vectorised, and plans on the host, so ``torch.compile`` leaves it be.
         """
-        return torch.compiler.disable(compat.lean_step(func, Optimizer.profile_hook_step(func)))
+        return compat.never_compiled(compat.lean_step(func, Optimizer.profile_hook_step(func)))
 
     def _groups(self) -> list[Group]:
         return self._engine.groups(self.param_groups)

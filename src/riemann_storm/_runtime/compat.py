@@ -57,6 +57,16 @@ def lean_step(step: Callable[..., Any], observed: Callable[..., Any]) -> Callabl
     return lean
 
 
+def never_compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+    """``torch.compiler.disable``, for a method that is then bound and given to ``torch.compile``.
+
+    torch 2.9 would follow this attribute back to the plain function, and lose ``self``.
+    """
+    disabled: Callable[..., Any] = torch.compiler.disable(method)
+    vars(disabled).pop("_torchdynamo_orig_callable", None)
+    return disabled
+
+
 def load_hooks(optimizer: Optimizer) -> tuple[list[Any], list[Any]]:
     """The hooks registered to run before and after ``load_state_dict``, or else none."""
     before = getattr(optimizer, "_optimizer_load_state_dict_pre_hooks", {})

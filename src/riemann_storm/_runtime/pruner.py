@@ -3,7 +3,7 @@
 from .._method import pruning
 from .._method.support import Support
 from ..penalties import Sparsity
-from .sharding import is_sharded, shard_like, whole
+from .sharding import is_sharded, local, shard_like, whole
 from .stacks import Stack
 
 
@@ -26,9 +26,9 @@ def _spend(sparsity: Sparsity, stacks: list[Stack], share: float) -> None:
         support = _support(stack)
         stack.block.pruned = max(abs(share - support.reached), 1e-9)
         support.is_active, support.reached = True, share
-        for parameter, zeros in zip(stack.parameters, support.zeros.unbind(), strict=True):
+        for parameter, zeros in zip(stack.parameters, local(support.zeros), strict=True):
             mask = next(masks)[0].expand(parameter.shape)
-            zeros.bitwise_or_(shard_like(parameter, mask) if is_sharded(zeros) else mask)
+            zeros |= local(shard_like(parameter, mask)) if is_sharded(support.zeros) else mask
 
 
 def _candidates(sparsity: Sparsity, stack: Stack) -> list[pruning.Candidates]:

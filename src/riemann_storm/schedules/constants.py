@@ -126,8 +126,10 @@ NOISE_MEMORY = 25.0
 #: But an entry can carry signal while it counts as zero, the more so the higher its matrix's rank.
 #: So ``T`` is at most a share of the steps so far: MEMORY_RANK / rank, within these limits.
 MEMORY_RANK, MEMORY_SHARES = 1.0, (0.01, 0.1)
-#: The same share for the plain step.
-PLAIN_MEMORY_SHARE = 0.04
+#: The same share for the plain step, of the age beyond this many of its profile's durations.
+PLAIN_MEMORY_SHARE, MEMORY_DELAY = 0.04, 2.7
+#: In a search, the most by which a longer memory raises ``log(beta)`` in a step.
+SOFTENING = 0.002
 #: ``beta`` falls by at most this factor in a step, or entries on their way to zero would saturate.
 DUAL_FALL = 0.9
 #: For the same reason it follows a falling ``lr`` only as fast as this share of ``1 / T``,

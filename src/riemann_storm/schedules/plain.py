@@ -44,10 +44,9 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         # The gain of a Composed map can grow a thousandfold while D stays small. beta would grow
         # with it and freeze the dual variable, so there the whole pull limits the step too.
         slope = max(length, reading.pull) if pace.samples > 1 else pace.level
-        settled = max(pace.age - 2 * profile.duration, 0.0) * step / max(pace.age, step)
-        memory = max(min(c.NOISE_MEMORY * pace.noise, c.PLAIN_MEMORY_SHARE * settled), 1.0)
+        stable_size = min(size, reach / slope) if slope else 0.0
         dual_weight = pace.dual_weight()
-        pace.follow(setting.lr, min(size, reach / slope) if slope else 0.0, memory)
+        pace.follow(setting.lr, stable_size, _memory(pace, profile, step, stable_size))
 
     # A long memory needs a point that moves little, so the floor on alpha falls with time.
     weight = max(decaying_weight(step), min(0.25, max(50 / step, 0.03)))
@@ -64,6 +63,22 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         dual_weight=dual_weight,
         inspects=step % interval == 0,
     )
+
+
+def _memory(pace: AutoPace, profile: c.Profile, step: int, size: float) -> float:
+    """``T``: the steps over which the dual variable averages.
+
+    In a search the loss is concave, and pushes entries away from zero. Only the pull's stiffness,
+    ``1 / beta``, holds them there. So ``T`` may raise ``beta`` only slowly, and lowers it when
+    gradients agree, as they do once entries escape.
+    """
+    settled = max(pace.age - c.MEMORY_DELAY * profile.duration, 0.0) * step / max(pace.age, step)
+    memory = min(c.NOISE_MEMORY * pace.noise, c.PLAIN_MEMORY_SHARE * settled)
+    if pace.searching and size * pace.followed_lr > 0:
+        unrest = max(pace.agreement - profile.calm, 0.0)
+        beta = pace.dual_scale * math.exp(c.SOFTENING - c.FORGETTING * unrest)
+        memory = min(memory, 0.5 + beta / (c.DUAL_DAMPING * size * pace.followed_lr))
+    return max(memory, 1.0)
 
 
 def _advance_clock(pace: AutoPace, setting: Setting) -> None:
