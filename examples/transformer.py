@@ -1,7 +1,7 @@
 """A small language model with orthogonal and sparse weights, beside a plain one under AdamW.
 
 The text is the language reference that ships with Python. StoRADARM has its defaults. AdamW has
-a warm-up, cosine decay, and a rate that was tuned for this model.
+a warm-up, cosine decay, and two rates that were tuned for this model.
 """
 
 import math
@@ -17,7 +17,8 @@ from tqdm import trange
 from riemann_storm import L1, StoRADARM
 
 WIDTH, BATCH_SIZE = 48, 16
-ADAMW_RATE, WARM_UP = 6e-3, 30
+# AdamW's rates: for the matrices, and for the embedding table, biases and norms.
+MATRIX_RATE, OTHER_RATE, WARM_UP = 2**-8, 2**-5, 30
 # The text is long and the run is short, so a fixed sample of it measures progress well.
 SAMPLE_SIZE, CHECKS = 256, 20
 
@@ -68,7 +69,10 @@ def main(argv: list[str] | None = None) -> None:
 
     torch.manual_seed(options.seed)
     plain = Transformer(WIDTH, orthogonal=False).to(options.device)
-    adamw = torch.optim.AdamW(plain.parameters(), ADAMW_RATE, betas=(0.9, 0.99))
+    matrices = [p for p in plain.parameters() if p.ndim > 1 and p is not plain.embedding.weight]
+    others = [plain.embedding.weight, *(p for p in plain.parameters() if p.ndim == 1)]
+    groups = [{"params": matrices, "lr": MATRIX_RATE}, {"params": others, "lr": OTHER_RATE}]
+    adamw = torch.optim.AdamW(groups, betas=(0.9, 0.99))
     theirs = train(plain, adamw, tokens, options.steps, options.seed)
 
     print(f"StoRADARM  loss {ours[1][-1]:.3f}, with {zeros:.0%} exact zeros in the MLP weights")

@@ -147,7 +147,7 @@ def test_the_true_zeros_of_sparse_pca_under_noise(closure):
 
 def test_rows_that_a_search_has_zeroed_do_not_escape_again(closure):
     # The penalty leaves 12 rows of the identity, where the loss is sharply concave in the others.
-    data, penalty = problems.synthetic(5000, 400, 0).float(), GroupL1(1.3)
+    data, penalty = problems.synthetic(5000, 400, 0).float(), GroupL1(4.5)
     optimizer = StoRADARM([x := stiefel(400, 12, dtype=torch.float32)], penalty=penalty)
 
     def loss(batch):
@@ -156,7 +156,7 @@ def test_rows_that_a_search_has_zeroed_do_not_escape_again(closure):
     for hundreds in range(1, 11):
         train(optimizer, loss, (data[i] for i in torch.randint(5000, (100, 100))), closure)
         if hundreds >= 5:
-            assert loss(data) + penalty.value(x) < 1.02 * (200 - 12 / 2 + 1.3 * 12)
+            assert loss(data) + penalty.value(x) < 1.02 * (200 - 12 / 2 + 4.5 * 12)
 
 
 @pytest.mark.parametrize("searches", [True, False])
