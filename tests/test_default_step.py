@@ -1,5 +1,6 @@
 """The preconditioned step, and what both default steps must survive, against exact answers."""
 
+import copy
 import math
 
 import numpy as np
@@ -143,6 +144,22 @@ def test_the_true_zeros_of_sparse_pca_under_noise(closure):
     found, lost = found_and_lost(x, exact)
     assert found >= 0.9
     assert lost <= 0.1
+
+
+def test_a_long_run_does_not_widen_what_counts_as_zero_in_a_layer():
+    def beta_after(steps):
+        torch.manual_seed(0)
+        optimizer = StoRADARM([w := nn.Parameter(torch.randn(32, 32))], penalty=L1(1e-4))
+        for step in range(200):
+            if step == 100:  # as if the run had been this long
+                saved = copy.deepcopy(optimizer.state[w])
+                optimizer.state[w] = saved | {"step": steps}
+            w.grad = w.detach() + torch.randn_like(w)
+            optimizer.step()
+        return optimizer.state[w]["dual_scale"]
+
+    assert beta_after(300_000) < 1.5 * beta_after(3000)
+    assert beta_after(3000) > 2 * beta_after(300)
 
 
 def test_rows_that_a_search_has_zeroed_do_not_escape_again(closure):

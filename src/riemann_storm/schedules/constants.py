@@ -126,6 +126,9 @@ NOISE_MEMORY = 25.0
 #: But an entry can carry signal while it counts as zero, the more so the higher its matrix's rank.
 #: So ``T`` is at most a share of the steps so far: MEMORY_RANK / rank, within these limits.
 MEMORY_RANK, MEMORY_SHARES = 1.0, (0.01, 0.1)
+#: A layer counts no more steps than these. Otherwise ``beta`` would grow until weights that the
+#: network relies on counted as zero.
+LAYER_MEMORY_STEPS = 2500
 #: The same share for the plain step, of the age beyond this many of its profile's durations.
 PLAIN_MEMORY_SHARE, MEMORY_DELAY = 0.04, 2.7
 #: In a search, the most by which a longer memory raises ``log(beta)`` in a step.

@@ -89,6 +89,8 @@ def _momentum_weight(pace: AutoPace) -> float:
 
 def _memory(pace: AutoPace, step: int, rank: int) -> float:
     """``T``: the steps over which the dual variable averages."""
+    if rank >= c.LEAST_LAYER_RANK:
+        step = min(step, c.LAYER_MEMORY_STEPS)
     share = _within(c.MEMORY_RANK / rank, c.MEMORY_SHARES)
     return min(c.NOISE_MEMORY * pace.noise, share * min(4 * step, step + c.HALF_LIFE))
 
