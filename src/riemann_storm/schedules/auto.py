@@ -11,7 +11,7 @@ from .._method.block import Block
 from .._method.catch_up import catch_up
 from .._method.coupling import Coupling, MappedCoupling, couple
 from .._method.dual import DualWeights
-from .._method.gauges import Gauge
+from .._method.gauges import Gauge, Reading
 from .._method.preconditioner import Preconditioner
 from .._method.state import State
 from .._method.update import Plan
@@ -20,6 +20,7 @@ from ..geometry import Geometry
 from ..penalties import Term
 from . import constants as c
 from .base import Schedule, Setting
+from .descent import descends, descent_plan
 from .pace import AutoPace
 from .plain import plain_plan
 from .preconditioned import preconditioned_plan
@@ -90,9 +91,15 @@ class AutoSchedule(Schedule):
                     pace.dual_scale = _first_dual_scale(reading.norm, reading.gradient, is_soft)
                 if state.step == 0 and reading.spans:
                     pace.searching, state.preconditioner = True, None
-            plan = plain_plan if state.preconditioner is None else preconditioned_plan
-            plans.append([plan(block, pace, reading, setting) for pace, reading in members])
+            plans.append([_plan(block, pace, reading, setting) for pace, reading in members])
         return plans
+
+
+def _plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
+    if block.state.preconditioner is not None:
+        return preconditioned_plan(block, pace, reading, setting)
+    plan = descent_plan if descends(block, pace, setting) else plain_plan
+    return plan(block, pace, reading, setting)
 
 
 def _gauge(coupling: MappedCoupling, weights: DualWeights) -> None:

@@ -106,7 +106,24 @@ ROUNDING = 1e-3
 #: Here an inspection needs a projection of its own, and steers only slow changes.
 PLAIN_INSPECTION_INTERVAL = 15
 
-# Both steps
+# The descent
+
+#: ``zeta`` is this times the radius over the energy's root. Less stalls on weak directions.
+DESCENT_SPEED = 5.0
+#: ``alpha`` falls from the first to the second, as the weak directions come to matter.
+DESCENT_MOMENTUM_WEIGHTS = (0.35, 0.03)
+#: A direction this many times its recent peak shows an instability, long before an inspection
+#: would. Its move is cut to that, and ``zeta`` falls by the excess, at most by the same factor.
+SURGE = 1.25
+#: The peak fades as the inverse of this power of time, so that steady noise soon stops topping it.
+PEAK_FADING = 4
+#: A move below this times the radius over ``n`` is short enough for any noise. Shortening it would
+#: stall weak directions, and the batches of a shuffled epoch oppose each other however short it is.
+SHORT_MOVE = 0.6
+#: Chance explains an agreement of the first over ``sqrt(entries)``, but not of over the second.
+DESCENT_CHANCE, MOST_CHANCE = 4.0, 0.9
+
+# All steps
 
 #: A gradient is cut to this many times the usual norm, whose running mean has this weight.
 WILD, LEVEL_WEIGHT = 5.0, 0.02

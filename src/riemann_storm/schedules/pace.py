@@ -37,6 +37,8 @@ class AutoPace(Pace):
     #: The plain step's sum of ``|D|^2``, and the strength that it was gathered under.
     energy: float = 0.0
     strength: float = 0.0
+    #: The descent's recent peak of ``|D|``.
+    peak: float = 0.0
 
     #: ``zeta`` in the last step, for a typical entry.
     step_size: float = 0.0

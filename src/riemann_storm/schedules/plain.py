@@ -23,10 +23,12 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         pace.note(reading, interval)
     profile = c.SEARCH if pace.searching else c.FOREIGN
     pace.radius = radius = block.geometry.radius(block.shape, reading.norm)
+    if pace.age == 0:  # a descent may have come first
+        pace.energy = 0.0
     _advance_clock(pace, setting)
 
     # This step's |D| is not known yet, so the last one's stands in for it.
-    rounding = max(c.ROUNDING * pace.level, _TINY)
+    rounding = rounding_level(pace)
     length = max(reading.length, rounding) if pace.samples > 1 else rounding
     fading = (1 - 1 / step) ** 2 if pace.searching and step <= c.FORGETFUL_STEPS else 1.0
     if pace.agreement > profile.calm and length > max(3 * rounding, c.SETTLED * pace.energy**0.5):
@@ -63,6 +65,11 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         dual_weight=dual_weight,
         inspects=step % interval == 0,
     )
+
+
+def rounding_level(pace: AutoPace) -> float:
+    """The length below which a direction may be rounding noise."""
+    return max(c.ROUNDING * pace.level, _TINY)
 
 
 def _memory(pace: AutoPace, profile: c.Profile, step: int, size: float) -> float:
