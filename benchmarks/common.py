@@ -8,12 +8,13 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 
 Row = TypeVar("Row", bound=tuple)
 GridPoint = tuple[int, ...]
+_RUN = 30
 
 
 def start() -> None:
@@ -40,6 +41,22 @@ def median_times(
                 task()
                 times[name].append(time.perf_counter() - begin)
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+class Pace(NamedTuple):
+    """The median seconds that a step takes."""
+
+    ours: float
+    rival: float
+
+    @classmethod
+    def of(
+        cls, ours: Callable[[], object], rival: Callable[[], object], seconds: float = 1.5
+    ) -> "Pace":
+        """Some of our work comes only every few steps, so a sample is a run of steps."""
+        steps = {"ours": ours, "rival": rival}
+        runs = {name: lambda s=step: [s() for _ in range(_RUN)] for name, step in steps.items()}
+        return cls(**{name: time / _RUN for name, time in median_times(runs, seconds, 7).items()})
 
 
 def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:

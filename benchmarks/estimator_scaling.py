@@ -1,10 +1,12 @@
 """How the time and memory of SparsePCA(10, sparsity=0.75) grow with the data. Linux only."""
 
+import argparse
 import multiprocessing
 import time
+from typing import NamedTuple
 
 import numpy as np
-from common import megabytes, print_table, reset_peak_memory, start
+from common import Results, add_output_option, megabytes, print_table, reset_peak_memory, start
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -21,6 +23,12 @@ SIZES = [
 ]
 
 
+class Fit(NamedTuple):
+    solver: str
+    seconds: float
+    megabytes: float
+
+
 def make(rows: int, columns: int, density: float | None) -> np.ndarray | sparse.csr_array:
     """Dense data has 20 factors in noise. Sparse data has columns of very different sizes."""
     random = np.random.default_rng(0)
@@ -34,23 +42,30 @@ def make(rows: int, columns: int, density: float | None) -> np.ndarray | sparse.
     return matrix
 
 
-def measure(size: tuple[int, int, float | None]) -> list[object]:
+def measure(*size: float | None) -> Fit:
     matrix, model = make(*size), SparsePCA(10, sparsity=0.75, random_state=0)
     reset_peak_memory()
     before, began = megabytes("VmRSS"), time.perf_counter()
     model.fit(matrix)
-    seconds, extra = time.perf_counter() - began, megabytes("VmHWM") - before
+    return Fit(model.solver_, time.perf_counter() - began, megabytes("VmHWM") - before)
+
+
+def row(size: tuple[int, int, float | None], results: Results[Fit]) -> list[str]:
     kind = f"sparse, density {size[2]}" if size[2] else "float32"
-    return [f"{size[0]} x {size[1]}, {kind}", model.solver_, f"{seconds:.1f}", f"{extra:.0f}"]
+    name = f"{size[0]} x {size[1]}, {kind}"
+    with multiprocessing.get_context("fork").Pool(1) as pool:  # a new process has no old peak
+        fit = results.get(name, pool.apply, measure, size)
+    return [name, fit.solver, f"{fit.seconds:.1f}", f"{fit.megabytes:.0f}"]
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_output_option(parser)
+    results = Results(parser.parse_args().output / "estimator_scaling.jsonl", Fit)
     start()
-    with (
-        threadpool_limits(1),
-        multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool,
-    ):
-        print_table(["data", "solver", "seconds", "MB beyond the data"], pool.imap(measure, SIZES))
+    with threadpool_limits(1):
+        rows = (row(size, results) for size in SIZES)
+        print_table(["data", "solver", "seconds", "MB beyond the data"], rows)
 
 
 if __name__ == "__main__":

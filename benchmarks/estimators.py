@@ -5,14 +5,16 @@ has about the share wanted. Ours is then asked for exactly the share that each r
 """
 
 import argparse
+import math
 import multiprocessing
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import problems
 import scipy.linalg
-from common import print_table, start
+from common import Results, add_output_option, print_table, start
 from sklearn import decomposition
 from sklearn.base import BaseEstimator
 from sklearn.datasets import load_sample_images
@@ -25,6 +27,17 @@ RANKS = {"COIL20": 15, "colon": 8, "Isolet": 10, "patches": 16}
 SHARES = (0.5, 0.75, 0.9)
 
 
+class Fit(NamedTuple):
+    zeros: float
+    #: The share of the variance that lies in the components' span.
+    kept: float
+    seconds: float
+
+
+class Setting(NamedTuple):
+    alpha: float
+
+
 def patches() -> np.ndarray:
     photos = [photo.mean(axis=2) for photo in load_sample_images().images]
     squares = [extract_patches_2d(p, (16, 16), max_patches=2500, random_state=0) for p in photos]
@@ -32,18 +45,17 @@ def patches() -> np.ndarray:
     return (data - data.mean(0)) / data.std(0)
 
 
-def measure(model: BaseEstimator, data: np.ndarray, repeats: int = 1) -> tuple[float, float, float]:
-    """The share of zeros, the share of the variance in the components' span, and the seconds."""
+def measure(model: BaseEstimator, data: np.ndarray, repeats: int = 1) -> Fit:
     times = []
     for _ in range(repeats):
         began = time.perf_counter()
         model.fit(data)
         times.append(time.perf_counter() - began)
     kept = np.square(data @ scipy.linalg.orth(model.components_.T)).sum() / np.square(data).sum()
-    return (model.components_ == 0).mean(), kept, min(times)
+    return Fit(float((model.components_ == 0).mean()), float(kept), min(times))
 
 
-def alpha_for(share: float, data: np.ndarray, rank: int) -> float:
+def alpha_for(share: float, data: np.ndarray, rank: int) -> Setting:
     """Bisect on a log scale. The share is not quite monotone, so keep the closest seen."""
     low, high, misses = 0.1, 100.0, {}
     while len(misses) < 9 and min(misses.values(), default=1) > 0.005:
@@ -52,34 +64,41 @@ def alpha_for(share: float, data: np.ndarray, rank: int) -> float:
         zeros = (model.fit(data).components_ == 0).mean()
         misses[alpha] = abs(zeros - share)
         low, high = (alpha, high) if zeros < share else (low, alpha)
-    return min(misses, key=misses.get)
+    return Setting(min(misses, key=misses.get))
 
 
-def compare(name: str, data: np.ndarray, cap: float) -> Iterator[list[str]]:
-    rank = RANKS[name]
+def within(cap: float, model: BaseEstimator, data: np.ndarray) -> Fit:
+    """A fit that is stopped after ``cap`` seconds takes infinitely long."""
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(measure, (model, data)).get(cap)
+        except multiprocessing.TimeoutError:
+            return Fit(math.nan, math.nan, math.inf)
 
-    def ours(share: float) -> tuple[float, float, float]:
-        return measure(SparsePCA(rank, sparsity=share, random_state=0), data, repeats=3)
+
+def compare(name: str, data: np.ndarray, options: argparse.Namespace) -> Iterator[list[str]]:
+    rank, fits = RANKS[name], Results(options.output / "estimators.jsonl", Fit)
+    alphas = Results(options.output / "estimator_alphas.jsonl", Setting)
+
+    def ours(share: float) -> Fit:
+        model = SparsePCA(rank, sparsity=share, random_state=0)
+        return fits.get(f"{name} | ours | {share}", measure, model, data, 3)
 
     for share in SHARES:
-        options = {"n_components": rank, "alpha": alpha_for(share, data, rank), "random_state": 0}
-        zeros, kept, seconds = measure(decomposition.MiniBatchSparsePCA(**options), data, repeats=3)
-        _, our_kept, our_seconds = ours(zeros)
-        row = [f"{name}, r={rank}", f"{zeros:.1%}", f"{our_kept:.4f}", f"{kept:.4f}"]
-        row += [f"{our_seconds:.2f}", f"{seconds / our_seconds:.1f}"]
-        with multiprocessing.get_context("fork").Pool(1) as pool:
-            job = pool.apply_async(measure, (decomposition.SparsePCA(**options), data))
-            try:
-                zeros, kept, seconds = job.get(cap)
-            except multiprocessing.TimeoutError:
-                yield [*row, f"over {cap / our_seconds:.0f}", "stopped"]
-                continue
-        _, our_kept, our_seconds = ours(zeros)
-        yield [
-            *row,
-            f"{seconds / our_seconds:.0f}",
-            f"{our_kept:.4f} against {kept:.4f} at {zeros:.1%}",
-        ]
+        (alpha,) = alphas.get(f"{name} | {share}", alpha_for, share, data, rank)
+        model = decomposition.MiniBatchSparsePCA(rank, alpha=alpha, random_state=0)
+        rival = fits.get(f"{name} | MiniBatchSparsePCA | {alpha}", measure, model, data, 3)
+        own = ours(rival.zeros)
+        row = [f"{name}, r={rank}", f"{rival.zeros:.1%}", f"{own.kept:.4f}", f"{rival.kept:.4f}"]
+        row += [f"{own.seconds:.2f}", f"{rival.seconds / own.seconds:.1f}"]
+        model, cap = decomposition.SparsePCA(rank, alpha=alpha, random_state=0), options.cap
+        rival = fits.get(f"{name} | SparsePCA | {alpha} | {cap}", within, cap, model, data)
+        if rival.seconds == math.inf:
+            yield [*row, f"over {cap / own.seconds:.0f}", "stopped"]
+        else:
+            own = ours(rival.zeros)
+            kept = f"{own.kept:.4f} against {rival.kept:.4f} at {rival.zeros:.1%}"
+            yield [*row, f"{rival.seconds / own.seconds:.0f}", kept]
 
 
 def main() -> None:
@@ -88,6 +107,7 @@ def main() -> None:
     parser.add_argument(
         "--cap", type=float, default=15, help="seconds for scikit-learn's SparsePCA"
     )
+    add_output_option(parser)
     options = parser.parse_args()
     start()
     names = [name for name in problems.REAL_DATA if problems.is_available(name, options.data)]
@@ -96,7 +116,7 @@ def main() -> None:
     header += ["its time / ours", "SparsePCA's time / ours", "variance kept against SparsePCA"]
     with threadpool_limits(1):
         sets["patches"] = patches()
-        print_table(header, (row for item in sets.items() for row in compare(*item, options.cap)))
+        print_table(header, (row for item in sets.items() for row in compare(*item, options)))
 
 
 if __name__ == "__main__":

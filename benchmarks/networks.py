@@ -13,33 +13,28 @@ import numpy as np
 import pruning
 from architectures import TASKS, Task
 from common import GridPoint, Results, add_output_option, best_on_grid, print_table, start
-from torch import nn
-from training import WARM_UP, Outcome, Run, cosine, others, ours
+from training import WARM_UP, Kinds, Outcome, Run, cosine, orthogonal_weights, ours, rates
 
 from riemann_storm import L1
 
 import geoopt
 
-# Where each search for Adam's rates starts, as powers of two: for the orthogonal weights, the
-# ordinary ones, and any embedding tables.
+# Where each search for Adam's rates starts, as powers of two. The special kind is orthogonal.
 ADAM_STARTS = {
-    "mlp": (1, -5),
-    "conv": (0, -6),
-    "transformer-48": (-1, -8, -7),
-    "transformer-96": (-1, -9, -11),
-    "recurrent": (1, -5, -4),
-    "autoencoder": (1, -6),
-    "embeddings": (-3, -9, -1),
+    "mlp": (1, -5, -5),
+    "conv": (0, -6, -6),
+    "transformer-48": (-1, -8, -5, -4),
+    "transformer-96": (-1, -9, -6, -5),
+    "recurrent": (1, -5, -5, -4),
+    "autoencoder": (1, -6, -6),
+    "embeddings": (-3, -9, -8, -1),
 }
 FINE_TUNING_STEPS = 100
 
 
 def adam_run(task: Task, powers: GridPoint, seed: int) -> Run:
     model = task.model(seed)
-    orthogonal = [p for p in model.parameters() if hasattr(p, "manifold")]
-    tables = [layer.weight for layer in model.modules() if isinstance(layer, nn.Embedding)]
-    kinds = zip((orthogonal, others(model, orthogonal + tables), tables), powers, strict=False)
-    groups = [{"params": parameters, "lr": 2.0**power} for parameters, power in kinds]
+    groups = Kinds.of(model, orthogonal_weights(model)).groups(powers)
     optimizer = geoopt.optim.RiemannianAdam(groups, betas=(0.9, 0.99))
     decay = cosine(optimizer, task.steps, WARM_UP)
     return Run(task, model, optimizer, seed, decay, strength=task.strength)
@@ -98,9 +93,8 @@ def penalty_rows(names: list[str], seeds: int, results: Results[Outcome]) -> Ite
         means = np.mean([race(name, seed, results) for seed in range(seeds)], axis=0)
         adam, plain, _, decayed = (Outcome(*row) for row in means)
         gaps.append(means[1:, 0] / adam.objective - 1)
-        rates = ", ".join(f"{2.0**power:.2g}" for power in tuned_adam(name, results))
         yield [
-            *(name, rates, f"{adam.objective:.4g}"),
+            *(name, rates(tuned_adam(name, results)), f"{adam.objective:.4g}"),
             *(f"{gap:+.1%}" for gap in gaps[-1]),
             *(f"{plain.zeros:.0%}", f"{decayed.zeros:.0%}", f"{plain.seconds / adam.seconds:.2f}"),
         ]

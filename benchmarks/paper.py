@@ -7,20 +7,20 @@ holds its figures. Those fit half the loss that it prints, so half the loss is u
 
 import argparse
 import csv
+import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import problems
 import rivals
 import torch
-from common import Results, add_output_option, print_table, start
+from common import Results, add_output_option, best_on_grid, print_table, start
 from matplotlib.figure import Figure
 from problems import Case, Problem
-from rivals.subgradient import FIRST_STEPS
 from torch import Tensor
 from traces import Trace, mean_curve, record
 
@@ -28,18 +28,21 @@ from riemann_storm import PaperSchedule, StoRADARM
 
 import geoopt
 
-DEFAULT, PUBLISHED = "default", "StoRADA-RM"
-RIVALS = {
-    "RSSM": rivals.rssm,
-    "StoManIAL": rivals.stomanial,
-    "R-ProxSPB": rivals.r_proxspb,
-    "R-ProxSGD": rivals.r_proxsgd,
-    "RSSG": rivals.rssg,
-}
-METHODS = (DEFAULT, PUBLISHED, *RIVALS)
+DEFAULT, PUBLISHED, STEADY = "default", "StoRADA-RM", "with tau2=1"
+RIVALS = {"RSSM": rivals.rssm, "StoManIAL": rivals.stomanial, "R-ProxSPB": rivals.r_proxspb}
+# The paper does not run these two, so they have neither settings nor a stopping rule. Each gets
+# a time allowance, and a step size tuned by factors of three from the one given here.
+TUNED = {"R-ProxSGD": (rivals.r_proxsgd, 0.1), "RSSG": (rivals.rssg, 0.03)}
+METHODS = (DEFAULT, PUBLISHED, STEADY, *RIVALS, *TUNED)
 DEFAULT_STEPS = 2000
-PILOT_STEPS = 500
-QUICK_REAL = [("COIL20", 0.6), ("COIL20", 1.2)]
+USUAL_ROWS = [
+    Case("synthetic", 400, 20, 0.5),
+    Case("synthetic", 600, 20, 0.5),
+    Case("COIL20", 1024, 10, 0.8),
+    Case("synthetic", 400, 12, 1.3, by_rows=True),
+    Case("synthetic", 600, 12, 1.3, by_rows=True),
+    Case("COIL20", 1024, 9, 1.2, by_rows=True),
+]
 STREAMS = [Case("stream", 1000, 15, 0.5), Case("stream", 600, 12, 1.3, by_rows=True)]
 
 Table = dict[Case, dict[str, list[Trace]]]
@@ -83,41 +86,44 @@ def our_iterates(problem: Problem, optimizer: StoRADARM, stops: bool) -> Iterato
             return
 
 
-def run(method: str, problem: Problem, seed: int, cap: float) -> Trace:
+def run(method: str, problem: Problem, seed: int, cap: float, power: int = 0) -> Trace:
+    if method in TUNED:
+        rival, size = TUNED[method]
+        return record(problem, rival(problem, problem.start(seed), size * 3.0**power), cap)
     if method in RIVALS:
-        rival = tuned_rssg(problem, seed) if method == "RSSG" else RIVALS[method]
-        return record(problem, rival(problem, problem.start(seed)), cap)
+        return record(problem, RIVALS[method](problem, problem.start(seed)), cap)
     x = geoopt.ManifoldParameter(problem.start(seed), manifold=geoopt.Stiefel())
-    schedule = problem.published_schedule if method == PUBLISHED else None
+    published = problem.published_schedule
+    schedule = {PUBLISHED: published, STEADY: dataclasses.replace(published, tau2=1.0)}.get(method)
     optimizer = StoRADARM([x], penalty=problem.penalty, schedule=schedule)
     iterates = our_iterates(problem, optimizer, not isinstance(problem, problems.StreamingProblem))
     return record(problem, iterates, cap, optimizer.sparsify if method == DEFAULT else lambda: None)
 
 
-def tuned_rssg(problem: Problem, seed: int) -> Callable[[Problem, Tensor], Iterator[Tensor]]:
-    """RSSG with the first step that does best in a short trial, which is off the clock."""
-
-    def trial(first_step: float) -> float:
-        iterates = rivals.rssg(problem, problem.start(seed), first_step)
-        return problem.objective(next(itertools.islice(iterates, PILOT_STEPS, None)))
-
-    return functools.partial(rivals.rssg, first_step=min(FIRST_STEPS, key=trial))
-
-
 def measure(cases: Iterable[Case], results: Results, options: argparse.Namespace) -> Table:
     """Each start has new synthetic data. All methods share the data and the start."""
-    table: Table = {}
     build = functools.lru_cache(maxsize=1)(problems.build)
 
-    def run_case(method: str, case: Case, seed: int) -> Trace:
-        return run(method, build(case, options.data, torch.float64, seed), seed, options.cap)
+    def trace(case: Case, method: str, seed: int, power: int = 0) -> Trace:
+        endless = method in TUNED or case in STREAMS
+        cap = min(options.cap, options.allowance) if endless else options.cap
+        return results.get(
+            f"{case} | {method} | {power} | {cap} | {seed}",
+            lambda: run(method, build(case, options.data, torch.float64, seed), seed, cap, power),
+        )
 
+    def tuned(case: Case, method: str, seed: int) -> Trace:
+        if method not in TUNED:
+            return trace(case, method, seed)
+        best = best_on_grid(lambda power: trace(case, method, 0, *power).objective, (0,))
+        return trace(case, method, seed, *best)
+
+    table: Table = {}
     for case in cases:
         if problems.is_available(case.data, options.data):
             table[case] = {method: [] for method in METHODS}
             for seed, method in itertools.product(range(options.starts), METHODS):
-                name = f"{case} | {method} | {options.cap} | {seed}"
-                table[case][method].append(results.get(name, run_case, method, case, seed))
+                table[case][method].append(tuned(case, method, seed))
     return table
 
 
@@ -181,24 +187,27 @@ def plot(table: Table, path: Path) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     problems.add_data_option(parser)
-    parser.add_argument("--starts", type=int, default=1)
-    parser.add_argument("--cap", type=float, help="seconds for each run: 15, or 2 with --quick")
-    parser.add_argument("--quick", action="store_true", help="a few cases, in two minutes")
+    parser.add_argument("--starts", type=int, default=3)
+    parser.add_argument("--all", action="store_true", help="every row of the paper, not six")
+    parser.add_argument("--cap", type=float, help="seconds after which to stop any run")
+    parser.add_argument(
+        "--allowance", type=float, default=8.0, help="seconds for a run with no stopping rule"
+    )
+    parser.add_argument("--quick", action="store_true", help="one start and a cap of 1 second")
     add_output_option(parser)
     options = parser.parse_args(argv)
-    options.cap = options.cap or (2.0 if options.quick else 15.0)
-    if options.starts < 1 or not 0 < options.cap < math.inf:
-        parser.error("--starts and --cap must be positive")
+    if options.cap is None:
+        options.cap = 1.0 if options.quick else math.inf
+    options.starts = 1 if options.quick else options.starts
+    if not (options.starts > 0 and options.cap > 0 and 0 < options.allowance < math.inf):
+        parser.error("--starts, --cap and --allowance must be positive")
     start()
-    results, rows = Results(options.output / "paper.jsonl", Trace), list(published_figures())
+    results = Results(options.output / "paper.jsonl", Trace)
+    rows = list(published_figures()) if options.all else USUAL_ROWS
     sections = {
         "Sparse PCA": [case for case in rows if not case.by_rows],
         "CISE": [case for case in rows if case.by_rows],
-        "Further problems": [case for case in problems.SIX_CASES if case not in rows],
     }
-    if options.quick:
-        picked = [c for c in rows if c.features == 400 or (c.data, c.mu) in QUICK_REAL]
-        sections = {"A few cases": picked}
     everything: Table = {}
     for title, cases in sections.items():
         print(f"## {title}\n")

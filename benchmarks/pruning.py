@@ -7,18 +7,18 @@ import torch
 from architectures import TASKS, Task
 from common import GridPoint, Results, best_on_grid
 from torch import nn
-from training import WARM_UP, Outcome, Run, cosine, others, ours
+from training import WARM_UP, Kinds, Outcome, Run, cosine, ours, rates
 
 from riemann_storm import Sparsity
 
 HEADER = ["network", "zeros", "AdamW's rates", "its loss", "our loss", "difference"]
-# Where each search for AdamW's rates starts, as powers of two: for pruned weights, and the rest.
+# Where each search for AdamW's rates starts, as powers of two. The special kind is pruned.
 STARTS = {
     "mlp": (-7, -6),
-    "conv": (-6, -5),
-    "transformer-48": (-6, -7),
-    "recurrent": (-6, -4),
-    "autoencoder": (-7, -6),
+    "conv": (-5, -5),
+    "transformer-48": (-5, -8, -5, -4),
+    "recurrent": (-6, -5, -4),
+    "autoencoder": (-6, -5),
 }
 SHARES = (0.7, 0.9)
 # The share rises from the first to the second of these parts of the run, for both methods.
@@ -47,8 +47,7 @@ class MagnitudePruning:
 def adamw(task: Task, share: float, powers: GridPoint, seed: int) -> Outcome:
     model = task.model(seed, orthogonal=False)
     weights = task.penalised(model)
-    kinds = zip((weights, others(model, weights)), powers, strict=True)
-    groups = [{"params": parameters, "lr": 2.0**power} for parameters, power in kinds]
+    groups = Kinds.of(model, weights).groups(powers)
     optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=0.01)
     after_step = (
         cosine(optimizer, task.steps, WARM_UP),
@@ -63,8 +62,10 @@ def our_run(task: Task, share: float, seed: int) -> Run:
     return Run(task, model, optimizer, seed, cosine(optimizer, task.steps))
 
 
-def compare(name: str, share: float, seeds: int, results: Results[Outcome]) -> list[float]:
-    """AdamW's two rates, its loss, and ours."""
+def compare(
+    name: str, share: float, seeds: int, results: Results[Outcome]
+) -> tuple[str, float, float]:
+    """AdamW's rates, its loss, and ours."""
     task = TASKS[name]
 
     def rival(powers: GridPoint, seed: int = 0) -> float:
@@ -79,7 +80,7 @@ def compare(name: str, share: float, seeds: int, results: Results[Outcome]) -> l
         (rival(best, seed), results.get(f"{name} | {share} zeros | ours | {seed}", own, seed).loss)
         for seed in range(seeds)
     ]
-    return [*(2.0**power for power in best), *np.mean(losses, axis=0)]
+    return (rates(best), *np.mean(losses, axis=0))
 
 
 def rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[list[str]]:
@@ -89,8 +90,7 @@ def rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[li
             our_run(TASKS[name], share, 0)
         except ValueError:  # an orthogonal layer has no room for this share
             continue
-        first, second, rival, own = compare(name, share, seeds, results)
+        tuned, rival, own = compare(name, share, seeds, results)
         gaps.append(own / rival - 1)
-        rates = f"{first:.2g}, {second:.2g}"
-        yield [name, f"{share:.0%}", rates, f"{rival:.4g}", f"{own:.4g}", f"{gaps[-1]:+.1%}"]
+        yield [name, f"{share:.0%}", tuned, f"{rival:.4g}", f"{own:.4g}", f"{gaps[-1]:+.1%}"]
     yield ["mean", "", "", "", "", f"{np.mean(gaps):+.1%}"]

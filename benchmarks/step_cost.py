@@ -6,11 +6,10 @@ Gradients are ready-made, so only the optimizers are timed.
 import argparse
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from architectures import TASKS
-from common import Results, add_output_option, median_times, print_table, start
+from common import Pace, Results, add_output_option, print_table, start
 from pogo import POGO
 from pogo.base import VectorAdam
 from torch import Tensor, nn
@@ -23,14 +22,6 @@ import geoopt
 # The number of parameters, and the shape of each.
 SHAPES = [(1, (1000, 15)), (1, (4096, 64)), (1, (512, 512)), (48, (64, 16)), (1, (20000, 3, 3))]
 BATCHES = 4
-RUN = 30
-
-
-class Cost(NamedTuple):
-    """Median seconds."""
-
-    ours: float
-    rival: float
 
 
 def stepper(
@@ -47,19 +38,12 @@ def stepper(
     return step
 
 
-def timed(ours: Callable[[], None], rival: Callable[[], None], seconds: float) -> Cost:
-    """Some of our work comes only every few steps, so a sample is a run of steps."""
-    tasks = {"ours": ours, "rival": rival}
-    runs = {name: lambda step=step: [step() for _ in range(RUN)] for name, step in tasks.items()}
-    return Cost(**{name: time / RUN for name, time in median_times(runs, seconds, 7).items()})
-
-
 def pca_gradient(x: Tensor) -> Tensor:
     batch = torch.randn(*x.shape[:-2], 2 * x.shape[-1], x.shape[-2])
     return -batch.mT @ (batch @ x)
 
 
-def on_pca(count: int, shape: tuple[int, ...], rival: str, seconds: float) -> Cost:
+def on_pca(count: int, shape: tuple[int, ...], rival: str, seconds: float) -> Pace:
     """Against POGO with no penalty, or against RiemannianAdam with L1 on our side only."""
     torch.manual_seed(0)
     points = [geoopt.EuclideanStiefel().random(*shape) for _ in range(count)]
@@ -80,10 +64,10 @@ def on_pca(count: int, shape: tuple[int, ...], rival: str, seconds: float) -> Co
     else:
         other = stepper(geoopt.optim.RiemannianAdam(theirs, 0.01), theirs, batches)
     optimizer = StoRADARM(own, penalty=None if rival == "POGO" else L1(0.1))
-    return timed(stepper(optimizer, own, batches), other, seconds)
+    return Pace.of(stepper(optimizer, own, batches), other, seconds)
 
 
-def on_network(name: str, seconds: float) -> Cost:
+def on_network(name: str, seconds: float) -> Pace:
     """All of a network's matrices. Muon has neither their constraints nor their penalty."""
     task = TASKS[name]
     model, random = task.model(0), torch.Generator().manual_seed(0)
@@ -98,7 +82,7 @@ def on_network(name: str, seconds: float) -> Cost:
     optimizer = StoRADARM([{"params": penalised, "penalty": L1(task.strength)}, {"params": rest}])
     theirs = [nn.Parameter(p.detach().flatten(1).clone()) for p in own]
     muon = stepper(torch.optim.Muon(theirs), theirs, [[g.flatten(1) for g in b] for b in batches])
-    return timed(stepper(optimizer, own, batches), muon, seconds)
+    return Pace.of(stepper(optimizer, own, batches), muon, seconds)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -107,9 +91,9 @@ def main(argv: list[str] | None = None) -> None:
     add_output_option(parser)
     options = parser.parse_args(argv)
     start()
-    results = Results(options.output / "step_cost.jsonl", Cost)
+    results = Results(options.output / "step_cost.jsonl", Pace)
 
-    def cells(name: str, measure: Callable[..., Cost], *arguments: object) -> list[str]:
+    def cells(name: str, measure: Callable[..., Pace], *arguments: object) -> list[str]:
         cost = results.get(name, measure, *arguments, options.seconds)
         return [f"{1e3 * cost.ours:.2f}", f"{cost.ours / cost.rival:.2f}"]
 

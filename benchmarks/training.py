@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from architectures import Task
+from common import GridPoint
 from torch import nn
 
 from riemann_storm import StoRADARM
@@ -36,6 +37,36 @@ def others(model: nn.Module, taken: Sequence[nn.Parameter]) -> list[nn.Parameter
     return [p for p in model.parameters() if not any(p is q for q in taken)]
 
 
+class Kinds(NamedTuple):
+    """The kinds of parameter for which a rival gets separate rates."""
+
+    special: list[nn.Parameter]
+    matrices: list[nn.Parameter]
+    vectors: list[nn.Parameter]
+    tables: list[nn.Parameter]
+
+    @classmethod
+    def of(cls, model: nn.Module, special: Sequence[nn.Parameter]) -> "Kinds":
+        tables = [layer.weight for layer in model.modules() if isinstance(layer, nn.Embedding)]
+        tables += [p for name, p in model.named_parameters() if name == "positions"]
+        rest = others(model, [*special, *tables])
+        matrices, vectors = [p for p in rest if p.ndim > 1], [p for p in rest if p.ndim <= 1]
+        return cls(list(special), matrices, vectors, tables)
+
+    def groups(self, powers: GridPoint) -> list[dict[str, object]]:
+        """A group for each kind that the model has, with that power of two as its rate."""
+        pairs = zip(filter(None, self), powers, strict=True)
+        return [{"params": parameters, "lr": 2.0**power} for parameters, power in pairs]
+
+
+def rates(powers: GridPoint) -> str:
+    return ", ".join(f"{2.0**power:.2g}" for power in powers)
+
+
+def orthogonal_weights(model: nn.Module) -> list[nn.Parameter]:
+    return [p for p in model.parameters() if hasattr(p, "manifold")]
+
+
 def ours(task: Task, model: nn.Module, penalty: object, lr: float = 1.0) -> StoRADARM:
     weights = task.penalised(model)
     groups = [{"params": weights, "penalty": penalty}, {"params": others(model, weights)}]
@@ -57,7 +88,7 @@ class Run:
         self.task, self.model, self.optimizer, self.strength = task, model, optimizer, strength
         self.after_step, self.random = after_step, torch.Generator().manual_seed(seed)
         self.steps, self.seconds = 0, 0.0
-        task.loss(copy.deepcopy(model), 2, torch.Generator())  # loads the data, off the clock
+        self._loss(model, 1, 2)  # loads the data, off the clock
 
     def train(self, steps: float = math.inf, seconds: float = math.inf) -> "Run":
         """Go on until the run has taken either this many steps or this many seconds."""
@@ -77,20 +108,23 @@ class Run:
             self.seconds += time.perf_counter() - began
         return self
 
-    @torch.no_grad()
     def outcome(self) -> Outcome:
-        """Score a copy, after ``sparsify()`` on the clock if the optimizer is ours."""
-        seconds = self.seconds
+        """If the optimizer is ours, this scores a copy after ``sparsify()``, on the clock."""
+        model, seconds = self.model, self.seconds
         if isinstance(self.optimizer, StoRADARM):
             model, optimizer = copy.deepcopy((self.model, self.optimizer))
             began = time.perf_counter()
             optimizer.sparsify()
             seconds += time.perf_counter() - began
-        else:
-            model = copy.deepcopy(self.model)
-        (count, factor), random = _EVALUATION, torch.Generator().manual_seed(99)
-        size = factor * self.task.batch_size
-        loss = sum(self.task.loss(model.eval(), size, random).item() for _ in range(count)) / count
-        weights = torch.cat([weight.flatten() for weight in self.task.penalised(model)])
+        count, factor = _EVALUATION
+        loss = self._loss(model, count, factor * self.task.batch_size)
+        weights = torch.cat([weight.detach().flatten() for weight in self.task.penalised(model)])
         objective = loss + self.strength * weights.abs().sum().item()
         return Outcome(objective, loss, (weights == 0).float().mean().item(), seconds, self.steps)
+
+    @torch.no_grad()
+    def _loss(self, model: nn.Module, count: int, size: int) -> float:
+        random = torch.Generator().manual_seed(99)
+        total = sum(self.task.loss(model.eval(), size, random).item() for _ in range(count))
+        model.train()
+        return total / count

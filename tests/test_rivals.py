@@ -99,11 +99,11 @@ def test_tiny_benchmarks_run_and_resume(tmp_path, monkeypatch, capsys):
     figures = next(iter(paper.published_figures().values()))
     monkeypatch.setattr(problems, "SIX_CASES", tiny)
     monkeypatch.setattr(paper, "published_figures", lambda: {tiny[0]: figures})
+    monkeypatch.setattr(paper, "USUAL_ROWS", tiny)
     monkeypatch.setattr(paper, "STREAMS", [problems.Case("stream", 12, 2, 0.3, by_rows=True)])
-    monkeypatch.setattr(paper, "PILOT_STEPS", 5)
     outputs = []
     for _ in range(2):
-        paper.main(["--cap", "0.03", "--output", str(tmp_path)])
+        paper.main(["--cap", "0.03", "--starts", "1", "--output", str(tmp_path)])
         against_sgd.main(["--seconds", "0.02", "--starts", "1", "--output", str(tmp_path)])
         outputs.append(capsys.readouterr())
     assert outputs[0] == outputs[1]  # timings repeat only if they were read back

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from .kernels import clip, retract, tangent
 
-FIRST_STEPS = (1e-3, 1e-2, 1e-1, 1.0)
-
 
 def rssg(problem: Problem, x: Tensor, first_step: float = 1e-2) -> Iterator[Tensor]:
     """Steps of ``first_step / sqrt(k)``, with no stopping rule."""

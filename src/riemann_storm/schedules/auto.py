@@ -35,7 +35,8 @@ class AutoSchedule(Schedule):
     It scales each entry's move by its gradient's usual size, and levels the singular values of
     a matrix's move. The step grows while successive gradients agree and shrinks while they
     oppose, and the dual variable averages over as many steps as the noise calls for. A loss
-    that depends only on a subspace, as in PCA, gets a search with long plain steps instead.
+    that depends only on a subspace, as in PCA, gets plain steps instead, which under a penalty
+    begin with a search among bases.
 
     The convergence theorem of Xu, Jiang, Liu and So covers :class:`PaperSchedule` only,
     because this ``beta`` is not summable.

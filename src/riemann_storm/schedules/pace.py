@@ -10,7 +10,8 @@ from . import constants as c
 
 @dataclass
 class AutoPace(Pace):
-    #: Whether the loss depends only on the span of the columns. The first step finds out.
+    #: Whether the loss depends only on the span of the columns, which calls for a search, or
+    #: without a penalty for a descent. The first step finds out.
     searching: bool = False
     #: The gradients that the running means hold.
     samples: int = 0
