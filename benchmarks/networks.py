@@ -21,11 +21,11 @@ import geoopt
 
 # Where each search for Adam's rates starts, as powers of two. The special kind is orthogonal.
 ADAM_STARTS = {
-    "mlp": (1, -5, -5),
-    "conv": (0, -6, -6),
-    "transformer-48": (-1, -8, -5, -4),
-    "transformer-96": (-1, -9, -6, -5),
-    "recurrent": (1, -5, -5, -4),
+    "mlp": (1, -3, -4),
+    "conv": (0, -5, -6),
+    "transformer-48": (-1, -8, -4, -4),
+    "transformer-96": (-1, -10, -5, -5),
+    "recurrent": (1, -5, -4, -4),
     "autoencoder": (1, -6, -6),
     "embeddings": (-3, -9, -8, -1),
 }

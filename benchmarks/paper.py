@@ -180,7 +180,7 @@ def plot(table: Table, path: Path) -> None:
         axes.set(
             title=str(case), xlabel="seconds", ylabel="objective", ylim=(0.99 * best, 1.2 * best)
         )
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=7)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(path, dpi=100)
 
 

@@ -16,8 +16,8 @@ HEADER = ["network", "zeros", "AdamW's rates", "its loss", "our loss", "differen
 STARTS = {
     "mlp": (-7, -6),
     "conv": (-5, -5),
-    "transformer-48": (-5, -8, -5, -4),
-    "recurrent": (-6, -5, -4),
+    "transformer-48": (-6, -8, -5, -4),
+    "recurrent": (-6, -4, -4),
     "autoencoder": (-6, -5),
 }
 SHARES = (0.7, 0.9)

@@ -32,6 +32,8 @@ from riemann_storm.geometry.qr import householder_qr
 import geoopt
 
 MOST_STEPS = 4000
+# A rival is stopped when it has taken this many times our time.
+PATIENCE = 4
 
 
 class Case(NamedTuple):
@@ -197,25 +199,28 @@ class Race:
 
     def against(self, rival: str, goal: float) -> tuple[float, float]:
         """The tuned rival's steps, and our time over its."""
-
-        fewest = math.inf
+        first = RIVALS[rival][1]
+        descents = self.descent("ours", 0, ()), self.descent(rival, 0, first)
+        pace = self.paces.get(f"{self.case} | {rival}", Pace.of, *(d.step for d in descents))
+        even = self.arrival("ours", goal).steps * pace.ours / pace.rival
+        limit = PATIENCE * even
 
         def score(powers: GridPoint) -> float:
-            nonlocal fewest  # a run that has taken more steps than the best one can stop
-            steps, left = self.arrival(rival, goal, powers, fewest)
-            fewest = min(fewest, steps)
+            nonlocal limit  # a run that has taken more steps than the best one can stop
+            steps, left = self.arrival(rival, goal, powers, limit)
+            limit = min(limit, steps)
             return min(steps, MOST_STEPS + left)
 
-        best = best_on_grid(score, RIVALS[rival][1])
-        descents = self.descent("ours", 0, ()), self.descent(rival, 0, best)
-        pace = self.paces.get(f"{self.case} | {rival}", Pace.of, *(d.step for d in descents))
-        steps = self.arrival(rival, goal, best).steps
-        return steps, self.arrival("ours", goal).steps * pace.ours / (steps * pace.rival)
+        steps = self.arrival(rival, goal, best_on_grid(score, first)).steps
+        return steps, even / steps
 
     def rows(self) -> Iterator[list[object]]:
         for goal in self.case.goals:
             results = (self.against(rival, goal) for rival in RIVALS)
-            cells = (f"{ratio:.2f} ({steps})" for steps, ratio in results)
+            cells = (
+                f"{ratio:.2f} ({steps})" if steps < math.inf else f"under {1 / PATIENCE:.2f}"
+                for steps, ratio in results
+            )
             yield [self.case, f"{goal:g}", self.arrival("ours", goal).steps, *cells]
 
 

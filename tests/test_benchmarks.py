@@ -1,14 +1,16 @@
 """The benchmarks' machinery: tuning, the rivals on networks, and the races with no penalty."""
 
 import argparse
+import functools
 import math
 
+import common
 import pytest
 import torch
 import unpenalised_networks
 import unpenalised_pca
 from architectures import TASKS
-from common import best_on_grid
+from common import Pace, best_on_grid
 from helpers import orthogonality_error
 from training import Kinds, orthogonal_weights
 
@@ -47,6 +49,8 @@ def test_constrained_rivals_start_where_we_do_and_keep_a_convolution_orthogonal(
 def test_the_race_on_networks_runs_and_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(TASKS, "recurrent", TINY)
     monkeypatch.setattr(unpenalised_networks, "best_on_grid", lambda score, start: start)
+    monkeypatch.setattr(Pace, "of", functools.partial(Pace.of, seconds=0.01))
+    monkeypatch.setattr(common, "_RUN", 2)
     outputs = []
     for _ in range(2):
         unpenalised_networks.main(f"--networks recurrent --starts 1 --output {tmp_path}".split())
@@ -56,11 +60,12 @@ def test_the_race_on_networks_runs_and_resumes(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("rival", unpenalised_pca.RIVALS)
-def test_tuned_rivals_solve_pca(rival, tmp_path):
+def test_tuned_rivals_solve_pca(rival, tmp_path, monkeypatch):
+    monkeypatch.setattr(Pace, "of", lambda *_: Pace(1.0, 1.0))
     case = unpenalised_pca.Case(10, 2, 0, (1e-2,))
     race = unpenalised_pca.Race(case, argparse.Namespace(starts=1, output=tmp_path))
     leading = torch.linalg.svd(race.problem.rows, full_matrices=False).Vh[:2].T
     assert race.problem.shortfall(leading) == pytest.approx(0, abs=1e-6)
     steps, ratio = race.against(rival, 1e-2)
     assert 1 < steps < 60
-    assert 0 < ratio < math.inf
+    assert ratio == race.arrival("ours", 1e-2).steps / steps

@@ -120,6 +120,12 @@ PEAK_FADING = 4
 #: A move below this times the radius over ``n`` is short enough for any noise. Shortening it would
 #: stall weak directions, and the batches of a shuffled epoch oppose each other however short it is.
 SHORT_MOVE = 0.6
+#: A move of over this times the radius over ``n`` comes from a loss that has grown. It shortens as
+#: fast as it would early in a run.
+LONG_MOVE = 5.0
+#: A whole gradient below the direction's recent peak comes from a loss that has shrunk. Clear
+#: agreement then counts this many times.
+HASTE = 4.0
 #: Chance explains an agreement of the first over ``sqrt(entries)``, but not of over the second.
 DESCENT_CHANCE, MOST_CHANCE = 4.0, 0.9
 

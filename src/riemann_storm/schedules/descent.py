@@ -26,9 +26,8 @@ def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Settin
         pace.peak, pace.energy = max(pace.level, rounding), pace.level**2
     else:
         length = max(reading.length, c.ROUNDING * rounding)
-        agreement = reading.agreement if _inspects(step - 1) else 0.0
         surge = min(max(length / (c.SURGE * pace.peak), 1.0), c.SURGE)
-        pace.energy *= _slowing(block, pace, agreement) * surge**2
+        pace.energy *= _slowing(block, pace, reading) * surge**2
         pace.energy += length**2
         pace.peak = max(length, pace.peak * (1 - 1 / pace.samples) ** c.PEAK_FADING)
     size = radius / max(math.sqrt(pace.energy) / c.DESCENT_SPEED, rounding)
@@ -46,12 +45,16 @@ def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Settin
     )
 
 
-def _slowing(block: Block, pace: AutoPace, agreement: float) -> float:
+def _slowing(block: Block, pace: AutoPace, reading: Reading) -> float:
     """The energy's factor. A short move stays as it is, unless agreement is beyond chance."""
-    move = c.DESCENT_SPEED * pace.peak / math.sqrt(pace.energy)  # over the radius
+    size = c.DESCENT_SPEED / math.sqrt(pace.energy)  # over the radius
     chance = min(c.DESCENT_CHANCE / math.sqrt(block.shape.numel()), c.MOST_CHANCE)
-    if move > c.SHORT_MOVE / pace.samples:
-        return (1 + 2 / pace.samples) * math.exp(-agreement * (1 - chance))
+    agreement = reading.agreement if _inspects(block.state.step) else 0.0
+    if agreement > max(chance, c.TRAVEL) and reading.gradient < pace.peak:
+        return math.exp(-c.HASTE * agreement)
+    if size * pace.peak > c.SHORT_MOVE / pace.samples:
+        clock = min(pace.samples, c.LONG_MOVE / (size * reading.length or 1e-30))
+        return (1 + 2 / max(clock, 2)) * math.exp(-agreement * (1 - chance))
     return math.exp(-agreement) if agreement > chance else 1.0
 
 
