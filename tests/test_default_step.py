@@ -197,7 +197,7 @@ def test_one_wild_batch_does_no_lasting_harm(searches, at, factor):
     assert run(factor) == pytest.approx(run(1), rel=0.015)
 
 
-@pytest.mark.parametrize("scale", [1.0, 0.03, 30.0])
+@pytest.mark.parametrize("scale", [1.0, 0.001, 0.03, 30.0])
 def test_a_stream_that_changes_is_followed(scale):
     x = stiefel(30, 3)
     optimizer = StoRADARM([x])
