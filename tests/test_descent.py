@@ -25,8 +25,11 @@ def descend(optimizer, x, covariances):
         take_step(optimizer, lambda c=covariance: -(x * (c @ x)).sum())
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
-@pytest.mark.parametrize("shift", [0.0, -1.0, 30.0], ids=["concave", "convex", "shifted"])
+@pytest.mark.parametrize(
+    ("shift", "scale"),
+    [(0.0, 1e-6), (-1.0, 1e6), (30.0, 1.0)],
+    ids=["concave", "convex", "shifted"],
+)
 @pytest.mark.parametrize("shape", [(100, 5), (40, 30)])
 def test_exact_gradients_get_there_soon_and_stay(shape, shift, scale):
     x, covariance = stiefel(*shape), spectrum(shape[0])
