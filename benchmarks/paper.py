@@ -187,7 +187,7 @@ def plot(table: Table, path: Path) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     problems.add_data_option(parser)
-    parser.add_argument("--starts", type=int, default=3)
+    parser.add_argument("--starts", type=int, help="3, or 1 with --quick")
     parser.add_argument("--all", action="store_true", help="every row of the paper, not six")
     parser.add_argument("--cap", type=float, help="seconds after which to stop any run")
     parser.add_argument(
@@ -198,7 +198,8 @@ def main(argv: list[str] | None = None) -> None:
     options = parser.parse_args(argv)
     if options.cap is None:
         options.cap = 1.0 if options.quick else math.inf
-    options.starts = 1 if options.quick else options.starts
+    if options.starts is None:
+        options.starts = 1 if options.quick else 3
     if not (options.starts > 0 and options.cap > 0 and 0 < options.allowance < math.inf):
         parser.error("--starts, --cap and --allowance must be positive")
     start()
