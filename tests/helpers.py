@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import nn
 
-from riemann_storm import L1, StoRADARM, make_orthogonal
+from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
 
 import geoopt
 
@@ -96,3 +96,18 @@ def snapshot(optimizer):
 
 def assert_identical(a, b):
     torch.testing.assert_close(a, b, rtol=0, atol=0)
+
+
+def pruned_in_half_precision():
+    """The optimizer of the stored version 2 checkpoints, so keep it as it is."""
+    torch.manual_seed(0)
+    layers = [nn.Linear(10, 24), nn.Tanh(), nn.Linear(24, 12), nn.Tanh(), nn.Linear(12, 3)]
+    model = nn.Sequential(*layers)
+    make_orthogonal(model[0])
+    model.bfloat16()
+    groups = [
+        {"params": [model[0].weight], "penalty": Sparsity(0.5, steps=300)},
+        {"params": [model[2].weight], "penalty": L1(3e-3), "weight_decay": 0.01},
+        {"params": [model[4].weight, *(layer.bias for layer in model[::2])]},
+    ]
+    return model, StoRADARM(groups)
