@@ -7,7 +7,7 @@ demo: .venv/demo-installed
 	$(BIN)/python examples/sparse_pca.py
 
 test: .venv/dev-installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -121,7 +121,7 @@ def test_hooks_run():
 
 
 DAMAGE = {
-    "Upgrade": lambda s: s.update(format_version=3),
+    "Upgrade": lambda s: s.update(format_version=4),
     "not a StoRADARM": lambda s: [part.pop("format_version") for part in (s, *s["param_groups"])],
     "number of groups": lambda s: s["param_groups"].pop(),
     "size of group": lambda s: s["param_groups"][2]["params"].pop(),

@@ -272,22 +272,21 @@ def test_noise_does_not_blow_the_weights_up():
     assert table.std() < 1
 
 
-def test_weight_decay_shrinks_by_the_rate_as_in_adamw():
-    # Under a constant gradient an entry moves by exactly its rate, which reveals that rate.
-    plain, decayed, frame = (
-        nn.Parameter(torch.ones(3).double()),
-        nn.Parameter(torch.ones(3).double()),
-        stiefel(5, 2),
-    )
-    twin = stiefel(5, 2)
-    optimizer = StoRADARM(
-        [{"params": [plain, twin]}, {"params": [decayed, frame], "weight_decay": 0.1}]
-    )
-    take_step(optimizer, lambda: sum(p.sum() for p in (plain, decayed, frame, twin)))
-    rate = 1 - plain[0].item()
-    reference = nn.Parameter(torch.ones(3).double())
-    take_step(torch.optim.AdamW([reference], rate, eps=0, weight_decay=0.1), reference.sum)
-    torch.testing.assert_close(decayed, reference, rtol=0, atol=1e-10)
+@pytest.mark.parametrize("size", [0.02, 1.0, 50.0])
+def test_weight_decay_shrinks_an_unused_row_as_adamw_does(size):
+    start, tables = size * torch.randn(20, 12).double(), []
+    for kind in (StoRADARM, torch.optim.AdamW):
+        optimizer = kind([table := nn.Parameter(start.clone())], weight_decay=0.1)
+        minimise(optimizer, lambda table=table: table[1:].sin().sum(), 100)
+        tables.append(table.detach())
+    torch.testing.assert_close(tables[0][0], tables[1][0], rtol=1e-12, atol=0)
+    torch.testing.assert_close(tables[0][0], (1 - 1e-4) ** 100 * start[0])
+
+
+def test_weight_decay_leaves_a_manifold_alone():
+    frame, twin = stiefel(5, 2), stiefel(5, 2)
+    optimizer = StoRADARM([{"params": [twin]}, {"params": [frame], "weight_decay": 0.1}])
+    take_step(optimizer, lambda: frame.sum() + twin.sum())
     assert torch.equal(frame, twin)
 
 
@@ -299,11 +298,14 @@ def test_the_preconditioner_is_positive_definite_and_levels(shape):
     preconditioner = Preconditioner.create(Euclidean(), direction)
     preconditioner.observe(1 + torch.rand_like(direction), 1.0)
 
-    def times(vector, renew=0.0):
-        preconditioner.apply_(Euclidean(), vector := vector.clone(), 0.0, renew, 0.01)
+    preconditioner.squares[..., ::5] *= torch.logspace(-12, 0, shape[0])[:, None]
+    direction *= preconditioner.squares.sqrt()
+
+    def times(vector, plainness=None):
+        preconditioner.apply_(Euclidean(), vector := vector.clone(), 0.0, 0.3, plainness)
         return vector
 
-    before, after = (torch.linalg.svdvals(m[0]) for m in (direction, times(direction, 1.0)))
+    before, after = (torch.linalg.svdvals(m[0]) for m in (direction, times(direction, 0.01)))
     assert after[0] / after[rank - 1] < 0.5 * before[0] / before[rank - 1]
     a, b = torch.randn(2, *direction.shape).double()
     assert (a * times(b)).sum().item() == pytest.approx((b * times(a)).sum().item())

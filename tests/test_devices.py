@@ -102,15 +102,16 @@ def test_the_watchers_see_reads_and_stray_tensors():
 
 
 @SCHEDULES
-def test_few_buffers_of_state_and_nothing_of_size_d_by_d(schedule, closure):
+@pytest.mark.parametrize("average", [False, True])
+def test_few_buffers_of_state_and_nothing_of_size_d_by_d(schedule, average, closure):
     x = stiefel(3000, 5, dtype=torch.float32)
     with Watch() as watch:
-        optimizer = rs.StoRADARM([x], 0.01, penalty=rs.L1(1e-3), schedule=schedule)
+        optimizer = rs.StoRADARM([x], 0.01, penalty=rs.L1(1e-3), schedule=schedule, average=average)
         minimise(optimizer, lambda: x.sin().sum(), 3, closure)
         optimizer.sparsify()
     assert watch.largest == x.numel()
     tensors = [t for t in optimizer.state[x].values() if isinstance(t, torch.Tensor)]
-    buffers = 2 + (schedule is None) + closure
+    buffers = 2 + (schedule is None) * (1 + average) + closure
     assert sum(t.untyped_storage().nbytes() for t in tensors) < buffers * x.nbytes + 200
 
 

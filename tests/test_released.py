@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +17,14 @@ from helpers import (
     network_optimizer,
     orthogonality_error,
     pca_loss,
+    pruned_in_half_precision,
     samples,
     stiefel,
     train,
 )
 from sklearn.datasets import load_digits
 from test_checkpoints import STREAM, build
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 from riemann_storm import L1, PaperSchedule, StoRADARM
 
@@ -34,23 +37,57 @@ def saved(name):
     return pickle.loads((FOLDER / name).read_bytes())
 
 
-def test_every_kind_of_version_1_state_opens_whole():
-    stored = saved("checkpoint_v1.pt")
+def assert_opened_whole(optimizer, stored):
+    """Every entry is there as it was saved, less those that the migration has to adjust."""
+    now = optimizer.state_dict()["state"]
+    for (index, entries), opened in zip(stored["state"].items(), now.values(), strict=True):
+        if stored["param_groups"][0].get("format_version") == 2:
+            names = entries.keys() - {"gauges", "gain", "absent"}
+            assert set(entries["gauges"].tolist()) <= set(opened["gauges"].tolist()), index
+        else:
+            names = [k for k, v in entries.items() if torch.is_tensor(v) or k in ("step", "energy")]
+        assert_identical({k: opened[k] for k in names}, {k: entries[k] for k in names})
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_kind_of_state_opens_whole(version):
+    stored = saved(f"checkpoint_v{version}.pt")
     model, optimizer = build("mixed")
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
-    now = optimizer.state_dict()["state"]
-    for index, entries in stored["optimizer"]["state"].items():
-        kept = {k: v for k, v in entries.items() if torch.is_tensor(v) or k in ("step", "energy")}
-        assert_identical({key: now[index][key] for key in kept}, kept)
+    assert_opened_whole(optimizer, stored["optimizer"])
     train(optimizer, classifier_loss(model), STREAM[:3], closure=True)
     assert [entries["step"] for entries in optimizer.state.values()] == [11] * 6
 
 
-def from_checkpoint():
-    stored, model = saved("network_v1.pt"), network()
+def test_a_ramp_with_kept_zeros_in_bfloat16_goes_on():
+    stored, (model, optimizer) = saved("ramp_v2.pt"), pruned_in_half_precision()
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["optimizer"])
+    assert_opened_whole(optimizer, stored["optimizer"])
+    loss, stream = classifier_loss(model), labelled_batches(320, dtype=torch.bfloat16)
+    everything = labelled_batches(1, 2000, torch.bfloat16)[0]
+    start, zeros = loss(everything), [layer.weight == 0 for layer in model[:3:2]]
+    train(optimizer, loss, stream[150:])
+    assert optimizer.sparsify()[0].zeros == 0.5
+    assert not any(layer.weight[own].any() for layer, own in zip(model[:3:2], zeros, strict=True))
+    assert loss(everything) < start
+
+
+def from_checkpoint(version, stored=None):
+    stored, model = stored or saved(f"network_v{version}.pt"), network()
     model.load_state_dict(stored["model"])
     (optimizer := network_optimizer(model)).load_state_dict(stored["optimizer"])
+    return model, optimizer
+
+
+def from_distributed(name):
+    """By the steps that docs/checkpoints.md gives."""
+    with tempfile.TemporaryDirectory() as folder:
+        dcp_to_torch_save(FOLDER / name, path := Path(folder) / "whole.pt")
+        stored = torch.load(path, weights_only=True)
+    model, optimizer = from_checkpoint(2, {"model": stored["m"], "optimizer": stored["o"]})
+    assert_opened_whole(optimizer, saved("network_v2.pt")["optimizer"])
     return model, optimizer
 
 
@@ -58,12 +95,22 @@ def from_pickled_model():
     return (model := saved("model_v1.pkl")), network_optimizer(model, lr=0.1)
 
 
-@pytest.mark.parametrize(
-    "load", [from_checkpoint, from_pickled_model, lambda: saved("model_and_optimizer_v1.pkl")]
-)
-def test_a_network_goes_on_with_no_jump(load, closure):
-    model, optimizer = load()
-    assert_identical(model.state_dict(), saved("network_v1.pt")["model"])
+LOADS = {
+    "checkpoint 1": lambda: from_checkpoint(1),
+    "pickled model 1": from_pickled_model,
+    "pickled optimizer 1": lambda: saved("model_and_optimizer_v1.pkl"),
+    "checkpoint 2": lambda: from_checkpoint(2),
+    "pickled optimizer 2": lambda: saved("model_and_optimizer_v2.pkl"),
+    "distributed 2": lambda: from_distributed("distributed_v2"),
+    "distributed objects 2": lambda: from_distributed("distributed_objects_v2"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize("name", LOADS)
+def test_a_network_goes_on_with_no_jump(name, closure):
+    model, optimizer = LOADS[name]()
+    assert_identical(model.state_dict(), saved(f"network_v{name[-1]}.pt")["model"])
     optimizer.load_state_dict(copy.deepcopy(optimizer).state_dict())
     loss, everything = classifier_loss(model), labelled_batches(1, 2000)[0]
     start = loss(everything) + optimizer.penalty_value()
@@ -75,12 +122,16 @@ def test_a_network_goes_on_with_no_jump(load, closure):
     assert orthogonality_error(model[0].weight) < 2e-6
 
 
-@pytest.mark.parametrize("name", ["auto", "paper"])
-def test_sparse_pca_keeps_its_zeros_and_its_course(name):
-    stored, data, x = saved("sparse_pca_v1.pt")[name], samples(40), stiefel(40, 3)
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "auto"), (1, "paper"), (2, "auto"), (2, "paper"), (2, "descent")]
+)
+def test_sparse_pca_keeps_its_zeros_and_its_course(version, name):
+    stored, data, x = saved(f"sparse_pca_v{version}.pt")[name], samples(40), stiefel(40, 3)
     x.data.copy_(stored["x"])
     optimizer = StoRADARM(
-        [x], penalty=L1(0.5), schedule=PaperSchedule() if name == "paper" else None
+        [x],
+        penalty=None if name == "descent" else L1(0.5),
+        schedule=PaperSchedule() if name == "paper" else None,
     )
     optimizer.load_state_dict(stored["optimizer"])
     twin = copy.deepcopy(optimizer)
@@ -92,8 +143,9 @@ def test_sparse_pca_keeps_its_zeros_and_its_course(name):
 
 
 @pytest.mark.parametrize("name", ["count", "alpha", "stream", "cise"])
-def test_pickled_estimators_answer_as_before_and_go_on(name):
-    model, scores, score = saved("estimators_v1.pkl")[name]
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickled_estimators_answer_as_before_and_go_on(name, version):
+    model, scores, score = saved(f"estimators_v{version}.pkl")[name]
     digits = load_digits().data
     np.testing.assert_allclose(model.transform(digits[:5]), scores)
     assert model.score(digits[:300]) == pytest.approx(score)

@@ -87,9 +87,9 @@ def test_columns_that_overlap_in_one_entry():
 
 
 @pytest.mark.parametrize("penalty", [None, Composed(L1(1.0), torch.sin)])
-def test_nothing_changes_where_there_are_no_zeros_to_set(penalty):
+def test_nothing_changes_with_no_zeros_to_set_and_no_average(penalty):
     data, x = samples(8), stiefel(8, 2)
-    optimizer = StoRADARM([x], penalty=penalty)
+    optimizer = StoRADARM([x], penalty=penalty, average=False)
     assert optimizer.sparsify()[0].distance == 0
     minimise(optimizer, lambda: pca_loss(x, data), 9)
     before = snapshot(optimizer)

@@ -26,9 +26,9 @@ def norms(stack: Tensor, out: Tensor | None = None) -> Tensor:
     return torch.linalg.vector_norm(stack, 2, _member_axes(ndim), out=out)
 
 
-def sums(stack: Tensor) -> Tensor:
+def sums(stack: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The sum of each member's entries."""
-    return stack.sum(_member_axes(stack.ndim)) if stack.ndim > 1 else stack
+    return stack.sum(_member_axes(stack.ndim), dtype=dtype) if stack.ndim > 1 else stack
 
 
 def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, overload
 
 import torch
@@ -29,22 +29,25 @@ class StoRADARM(Optimizer):
     """Minimise ``f(x) + h(A(x))`` with ``x`` on a manifold.
 
     You backpropagate the smooth loss ``f`` as usual, and the optimizer handles the penalty
-    ``h``. Call :meth:`sparsify` at the end for exact zeros.
+    ``h``. Call :meth:`sparsify` at the end, for the averaged weights with their exact zeros.
 
     Args:
         params: parameters, named parameters or groups. A group may set its own ``lr``,
-            ``penalty``, ``weight_decay``, ``schedule`` and ``manifold``.
-        lr: scales every move. Keep 1 from a random start; use about 0.1 to fine-tune.
+            ``penalty``, ``weight_decay``, ``average``, ``schedule`` and ``manifold``.
+        lr: scales the moves. Keep 1, also to fine-tune: trained weights are recognised, and get a
+            gentle rate of their own.
         penalty: a penalty, or a list of them to add up. It acts on every parameter of its group.
-        weight_decay: decoupled, as in AdamW: an entry shrinks by this times its own rate in
-            each step. Parameters on a manifold are left alone.
+        weight_decay: decoupled, and as strong as in AdamW at its default rate. Parameters on a
+            manifold are left alone.
+        average: keep a running average of the weights, at which :meth:`sparsify` finishes.
+            False saves that copy. :class:`PaperSchedule` never averages.
         schedule: :class:`AutoSchedule` (the default) or :class:`PaperSchedule`.
         manifold: a geoopt manifold for plain parameters. A ``ManifoldParameter`` keeps its
             own, and any other parameter is Euclidean.
         variance_reduction: whether ``step(closure)`` also runs the closure at the previous
             point. If False it runs once, and adds to the gradients that are there.
         model: a module whose buffers, such as BatchNorm statistics, are put back after that
-            extra run and after a failed step.
+            extra run, after a failed step, and after :meth:`preview`.
     """
 
     def __init__(
@@ -54,6 +57,7 @@ class StoRADARM(Optimizer):
         *,
         penalty: Term | Sparsity | Sequence[Term | Sparsity] | None = None,
         weight_decay: float = 0.0,
+        average: bool = True,
         schedule: Schedule | None = None,
         manifold: geoopt.Manifold | None = None,
         variance_reduction: bool = True,
@@ -66,7 +70,7 @@ class StoRADARM(Optimizer):
         self._engine = Engine()
         schedule = AutoSchedule() if schedule is None else schedule
         defaults = {"lr": lr, "penalty": penalty, "schedule": schedule, "manifold": manifold}
-        super().__init__(params, defaults | {"weight_decay": weight_decay})
+        super().__init__(params, defaults | {"weight_decay": weight_decay, "average": average})
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("variance_reduction", "_model")}
@@ -77,6 +81,7 @@ class StoRADARM(Optimizer):
         self._engine = Engine()
         for options in (self.defaults, *self.param_groups):
             options.setdefault("weight_decay", 0.0)
+            options.setdefault("average", True)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or raise and add nothing. A tied parameter listed twice counts once."""
@@ -115,6 +120,7 @@ class StoRADARM(Optimizer):
             closure: computes the loss and calls ``backward()``. It runs twice, at the previous
                 and at the current weights, and must use the same batch both times.
         """
+        self._engine.preview.refuse("step()")
         # The state is updated in place, so it must never consist of inference tensors.
         is_inference = torch.is_inference_mode_enabled()
         with (
@@ -131,7 +137,10 @@ class StoRADARM(Optimizer):
     @torch.inference_mode(False)  # a Composed term needs autograd
     @torch.no_grad()
     def sparsify(self, keep: bool = False) -> list[solution.SparsifyReport]:
-        """Set the zeros that the penalties have found, and keep every parameter on its manifold.
+        """Finish: go to the average of the weights, and set the zeros that the penalties found.
+
+        Every parameter stays on its manifold. One that you have changed since the last step gets
+        its zeros as it is, without the average.
 
         Returns one report for each parameter, in the order of the groups. If a manifold has
         no room nearby for all the zeros, as can happen early in a run, the parameter gets those
@@ -142,9 +151,10 @@ class StoRADARM(Optimizer):
                 that made them then no longer shrink the other weights. Without this, training
                 can go on too, but blurs the zeros again.
         """
+        self._engine.preview.refuse("sparsify()")
         with full_precision():
             reports = solution.sparsify(self._groups(), self.state, keep)
-        torch.clear_autocast_cache()
+        self._engine.replicas.update()
         if incomplete := [report.name for report in reports if not report.complete]:
             warnings.warn(
                 "sparsify() found no point on the manifold nearby with all the proposed zeros for "
@@ -154,6 +164,16 @@ class StoRADARM(Optimizer):
                 stacklevel=4,  # past the two decorators
             )
         return reports
+
+    def preview(self) -> AbstractContextManager[list[solution.SparsifyReport]]:
+        """A context in which the model has the weights that :meth:`sparsify` would give.
+
+        Use it to validate or to save the finished model in the middle of a run. Afterwards training
+        goes on bit for bit, also after an exception. It gives the reports of :meth:`sparsify`,
+        and a step inside it is an error.
+        """
+        engine = self._engine
+        return engine.preview.opened(self._groups(), self.state, self._model, engine.replicas)
 
     @torch.no_grad()
     def penalty_value(self) -> Tensor:
@@ -172,17 +192,24 @@ class StoRADARM(Optimizer):
             return solution.stationarity(self._groups(), self.state)
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the state as plain data, which loads with ``weights_only=True``."""
-        packed = super().state_dict()
-        return checkpoints.export(packed, self._groups(), self.state, self.variance_reduction)
+        """A copy of the state as plain data, which loads with ``weights_only=True``.
+
+        Inside :meth:`preview` it also holds the weights that training goes on from.
+        """
+        packed, iterates = super().state_dict(), self._engine.preview.iterates
+        return checkpoints.export(
+            packed, self._groups(), self.state, self.variance_reduction, iterates
+        )
 
     @torch.inference_mode(False)
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from :meth:`state_dict`, or raise ValueError and change nothing.
 
         Rates, strengths and schedule constants come from the checkpoint. Functions and
-        manifolds stay those of this optimizer.
+        manifolds stay those of this optimizer. A checkpoint from inside :meth:`preview` puts the
+        training weights back into the model, so load the model first.
         """
+        self._engine.preview.refuse("load_state_dict()")
         before, after = compat.load_hooks(self)
         for hook in before:
             state_dict = dict(state_dict)

@@ -42,6 +42,14 @@ class Block:
     #: What was read from the device, for each member.
     readings: list[Reading] = field(default_factory=list)
 
+    @property
+    def rank(self) -> int:
+        """The shorter side of a matrix that is levelled, and 1 for anything else."""
+        preconditioner = self.state.preconditioner
+        if preconditioner is None or preconditioner.levels is None:
+            return 1
+        return min(self.shape[0], self.shape.numel() // self.shape[0])
+
     def forget_step(self) -> None:
         self.multipliers, self.hazards, self.pruned = {}, [], 0.0
         self.pull = self.direction = self.previous_gradient = None

@@ -20,9 +20,10 @@ class Reading(NamedTuple):
     preconditioner's scaling of the entries. A quantity that is undefined reads 0.
     """
 
-    #: ``|g|`` and ``|x|``, now. The other entries are the gauges.
+    #: ``|g|``, ``|x|`` and the seal, now. The other entries are the gauges.
     gradient: float
     norm: float
+    present_seal: float
     #: The length of the last direction, ``|P D|``, and of the last pull.
     length: float
     pull: float
@@ -30,8 +31,16 @@ class Reading(NamedTuple):
     violation: float
     #: ``sqrt(beta) |u - y|``: how fast the dual variable of a ``Composed`` term is moving.
     lag: float
-    #: 1 if the first gradient showed that the loss depends only on the span of the columns.
+    #: The seal that the last step left on the average.
+    seal: float
+
+    # These come from the first step. See ``origins.py`` for all but the first.
+
+    #: 1 if the loss depends only on the span of the columns.
     spans: float
+    uniform: float
+    correlation: float
+    idle: float
 
     # The rest comes from an inspection, which takes place every few steps.
 
@@ -44,12 +53,16 @@ class Reading(NamedTuple):
     mobility: float
     #: How steadily ``-F`` pushes the weights away from the origin, from about -1 to 1.
     outward: float
+    #: The cosine between ``F`` and the way to the average, which is uphill if this is positive.
+    lead: float
 
 
 class Gauge(IntEnum):
     """The columns of ``Gauges``, in the order of ``Reading``."""
 
-    LENGTH, PULL, VIOLATION, LAG, SPANS, AGREEMENT, NOISE, MOBILITY, OUTWARD = range(9)
+    LENGTH, PULL, VIOLATION, LAG, SEAL = range(5)
+    SPANS, UNIFORM, CORRELATION, IDLE = range(5, 9)
+    AGREEMENT, NOISE, MOBILITY, OUTWARD, LEAD = range(9, 14)
 
 
 @dataclass
@@ -80,6 +93,7 @@ class Gauges:
         fresh: Tensor,
         estimate: Tensor,
         pull: Tensor | None,
+        average: Tensor | None,
         root: Tensor | None = None,
         floor: Scalars = 0.0,
     ) -> None:
@@ -88,7 +102,9 @@ class Gauges:
         Only ``root`` is a sample already, and it is overwritten.
         """
         x, fresh, last = sample(x), sample(fresh), sample(estimate)
-        noise = mobility = outward = x.new_zeros(len(x))
+        noise = mobility = outward = lead = x.new_zeros(len(x))
+        if average is not None:
+            lead = _cosines(sample(average) - x, fresh)
         if pull is not None:
             strength = norms(pull := sample(pull))
             last = last + pull
@@ -102,9 +118,13 @@ class Gauges:
         if root is not None:
             outward = sums(x * fresh).div_(sums(x.abs().mul_(root))).neg_()
             fresh, last = fresh / root.add_(floor), last / root
-        agreement = sums(fresh * last) / (norms(fresh) * norms(last))
-        findings = torch.stack([agreement, noise, mobility, outward], 1)
+        agreement = _cosines(fresh, last)
+        findings = torch.stack([agreement, noise, mobility, outward, lead], 1)
         self.gauges[:, Gauge.AGREEMENT :] = findings.nan_to_num_(0, 0, 0)
+
+
+def _cosines(a: Tensor, b: Tensor) -> Tensor:
+    return sums(a * b) / (norms(a) * norms(b))
 
 
 def sample(stack: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
-"""The positive definite ``P = S^(1/2) L S^(1/2)`` in the move ``-zeta P D``.
+"""The positive definite ``P = S^(1/2) (I + W (L - I) W) S^(1/2)`` in the move ``-zeta P D``.
 
 ``S`` scales each entry by the inverse root of its running second moment, as Adam does. ``L``
-levels the singular values of a matrix's move, as Muon does, but for one product a step.
+levels the singular values of a matrix's move, as Muon does, but for one product a step. It mixes
+the entries of a row, and ``S`` would magnify what lands on one that has next to no gradient of its
+own. So the diagonal ``W``, between 0 and 1, takes such entries out of the mixing.
 """
 
 import math
@@ -60,34 +62,35 @@ class Preconditioner:
         geometry: Geometry,
         direction: Tensor,
         floor: Scalars,
-        renew: float,
-        plainness: Scalars,
+        faint: float,
+        plainness: Scalars | None,
     ) -> None:
         """Multiply by ``P``, with ``1 / S = sqrt(squares) + floor``.
 
-        First, ``L`` moves by the share ``renew`` towards the one that levels this direction:
-        ``((1 - p) C + p I)^(-1/2)``, for its Gram matrix ``C`` with mean eigenvalue 1, and
-        ``p = plainness``.
+        ``W`` is 1, less for an entry whose ``sqrt(squares)`` is below ``faint`` times its row's
+        mean. With ``p = plainness``, ``L`` first becomes the one that levels this direction:
+        ``((1 - p) C + p I)^(-1/2)``, for its Gram matrix ``C`` with mean eigenvalue 1.
         """
-        root = self.squares.sqrt().add_(floor)
+        root = self.squares.sqrt()
         if self.levels is None:
-            direction.div_(root)
+            direction.div_(root.add_(floor))
             return
-        half = root.rsqrt_()
-        layer = _levelled(geometry, direction.mul_(half))
-        assert layer is not None
-        parts = panels(layer.shape[2])
-        if renew:
+        roots, layer = _levelled(geometry, root), _levelled(geometry, direction)
+        assert roots is not None and layer is not None
+        shares = (roots / roots.mean(2, keepdim=True).mul_(faint).add_(LEAST_ROOT)).clamp_max_(1)
+        direction.mul_(half := root.add_(floor).rsqrt_())
+        if plainness is not None:
             # Squaring the direction itself could leave the range of float32.
             unit = (math.sqrt(layer.shape[2]) / norms(layer)).nan_to_num_(0, 0, 0).view(-1, 1, 1)
-        for part in parts:
-            if len(parts) == 1:
-                panel, block = layer, self.levels
-            else:
-                panel, block = layer[..., part], self.levels[:, : part.stop - part.start, part]
-            if renew:
-                block.lerp_(_inverse_root(panel * unit, plainness), renew)
-            panel.copy_(torch.bmm(panel, block))
+        for part in (parts := panels(layer.shape[2])):
+            panel, share, block = layer, shares, self.levels
+            if len(parts) > 1:
+                panel, share = layer[..., part], shares[..., part]
+                block = block[:, : part.stop - part.start, part]
+            mixed = panel * share
+            if plainness is not None:
+                block.copy_(_inverse_root(mixed * unit, plainness))
+            panel.addcmul_(torch.baddbmm(mixed, mixed, block, beta=-1), share)
         direction.mul_(half)
 
 

@@ -19,13 +19,16 @@ _Part = TypeVar("_Part")
 class Pace:
     """The plain numbers that a schedule keeps for one parameter. Each schedule adds its own."""
 
+    #: The steps that the average spans.
+    span: float = 0.0
+
 
 @dataclass(slots=True)
 class State:
     """The state of a block. Each tensor is a stack, with one member for each parameter.
 
-    At the size of the weights there are two tensors (the estimate and the squares), one more
-    for each penalty term, and one more with a closure.
+    At the size of the weights there are three tensors (the estimate, the squares and the average),
+    one more for each penalty term, and one more with a closure.
     """
 
     #: The gradient estimate ``d``, and with a closure the previous point.
@@ -44,6 +47,8 @@ class State:
     rounds: Rounds | None = None
     #: The zeros that are held, under ``Sparsity`` or after ``sparsify(keep=True)``.
     support: Support | None = None
+    #: The running average of ``x``.
+    average: Tensor | None = None
     #: The float32 point behind half-precision weights.
     master: Tensor | None = None
 
@@ -54,7 +59,8 @@ class State:
 
     def tensors(self) -> list[Tensor | None]:
         """Every tensor, or None in its place. While these stay the same, views of them hold."""
-        found = [self.momentum.estimate, self.momentum.previous, self.gauges.gauges, self.master]
+        found = [self.momentum.estimate, self.momentum.previous, self.gauges.gauges]
+        found += [self.average, self.master]
         for part in (self.preconditioner, self.rounds, self.support, *self.duals.values()):
             if part is not None:
                 values = map(part.__getattribute__, part.__slots__)

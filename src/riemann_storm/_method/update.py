@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._tensors import Scalars, add_scaled, is_constant, norms, spread
 from ..penalties import Term
+from . import average
 from .block import Block
 from .coupling import Coupling, couple
 from .dual import DualWeights
@@ -49,15 +50,17 @@ class Plan(NamedTuple):
     beta: Scalars = 1.0
     dual_weight: Scalars = 0.0
     #: For the preconditioner: the weight of the new squares, the rate at which they follow the
-    #: gradient's signs, the floor under their root, and the share of the levelling to renew.
+    #: gradient's signs, the floor under their root, and the share below which an entry is faint.
     squares_weight: Scalars = 1.0
     adaptation: Scalars = 0.0
     floor: Scalars = 0.0
-    renew: float = 0.0
-    #: From near 0, for full levelling, to 1 for none.
-    plainness: Scalars = 1.0
+    faint: float = 0.0
+    #: If the levelling is to be renewed: from near 0, for full levelling, to 1 for none.
+    plainness: Scalars | None = None
     #: The factor of weight decay.
     shrink: Scalars = 1.0
+    #: The new point's weight in the average.
+    average_weight: Scalars = 1.0
     #: Whether to take the measurements of ``Gauges.inspect``.
     inspects: bool = False
 
@@ -78,6 +81,7 @@ def advance(block: Block, terms: list[Term], plan: Plan, remember: bool) -> None
     else:
         block.state.momentum.previous = None
     move(block, plan)
+    average.include(block, plan.average_weight)
     block.state.step += 1
 
 
@@ -115,7 +119,7 @@ def aim(block: Block, plan: Plan) -> None:
         direction = _leading_direction(block, plan)
         block.pull = None  # its memory is needed
         state.preconditioner.apply_(
-            block.geometry, direction, plan.floor, plan.renew, plan.plainness
+            block.geometry, direction, plan.floor, plan.faint, plan.plainness
         )
         if state.held is None:  # otherwise restoring the zeros projects too
             block.geometry.tangent_(block.x, direction)
@@ -131,7 +135,7 @@ def _plain_direction(block: Block, plan: Plan) -> Tensor:
     if plan.inspects or (transported and block.previous_gradient is not None):
         fresh = tangent_with_pull(block, block.x, gradient)
         if plan.inspects:
-            block.state.gauges.inspect(block.x, fresh, momentum.estimate, pull)
+            block.state.gauges.inspect(block.x, fresh, momentum.estimate, pull, block.state.average)
     if block.previous_gradient is not None and transported:
         gradient = _recur(block, plan, fresh)
     elif block.previous_gradient is not None:
@@ -155,7 +159,9 @@ def _leading_direction(block: Block, plan: Plan) -> Tensor:
     preconditioner.observe(fresh, plan.squares_weight)
     if plan.inspects:
         root = preconditioner.sampled_root()
-        state.gauges.inspect(block.x, fresh, momentum.estimate, pull, root, plan.floor)
+        state.gauges.inspect(
+            block.x, fresh, momentum.estimate, pull, state.average, root, plan.floor
+        )
         if not is_constant(plan.adaptation, 0.0):
             preconditioner.adapt(fresh, _with_pull(block, momentum.estimate), plan.adaptation)
     gradient = _recur(block, plan, fresh)

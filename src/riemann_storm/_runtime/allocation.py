@@ -56,6 +56,12 @@ def adapt(state: State, group: Group, position: int) -> None:
         state.support = Support.create(group.geometry(position), like)
     elif group.sparsity is None and state.support is not None and not state.support.kept:
         state.support = None
+    if not group.averages:
+        state.average = None
+    elif state.average is None:
+        state.average = torch.zeros_like(like)  # its first point has the weight 1
+        for pace in state.paces:
+            pace.span = 0.0
     if group.parameters[position].dtype not in HALF:
         state.master = None
     elif state.master is None:
@@ -70,4 +76,5 @@ def suits_column_major(group: Group, position: int) -> bool:
 def sharded_like(parameter: Tensor, entries: Entries) -> Entries:
     if not is_sharded(parameter):
         return entries
-    return {k: shard_like(parameter, v) if isinstance(v, Tensor) else v for k, v in entries.items()}
+    tensors = {k: v for k, v in entries.items() if isinstance(v, Tensor) and flat.is_shardable(k)}
+    return entries | {name: shard_like(parameter, tensor) for name, tensor in tensors.items()}

@@ -12,15 +12,16 @@ from torch import Tensor
 
 from ..geometry import name_of
 from ..penalties import Composed, Penalty, ScaledPenalty, Sparsity, Term
-from .allocation import Table, blank_entries, current_entries
+from .allocation import Table, blank_entries, current_entries, sharded_like
 from .entries import Entries
 from .groups import Group
 from .migration import up_to_date
 from .padding import padded
 from .precision import working_dtype
-from .sharding import local, shard_like
+from .sharding import local, overwrite
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_ITERATE = "iterate"
 
 # Group entries that hold live objects or describe the checkpoint. Loading keeps the live ones.
 _STRUCTURE = {"params", "param_names", "penalty", "schedule", "manifold"}
@@ -28,9 +29,16 @@ _STRUCTURE |= {"layout", "sparsity", "format_version"}
 
 
 def export(
-    packed: dict[str, Any], groups: list[Group], table: Table, with_previous: bool
+    packed: dict[str, Any],
+    groups: list[Group],
+    table: Table,
+    with_previous: bool,
+    iterates: Mapping[Tensor, Tensor],
 ) -> dict[str, Any]:
-    """Turn torch's packed state into plain data that shares nothing with the optimizer."""
+    """Turn torch's packed state into plain data that shares nothing with the optimizer.
+
+    ``iterates`` are the weights to go on from, for the parameters that hold others just now.
+    """
     state, saved_groups = {}, []
     for options, group in zip(packed["param_groups"], groups, strict=True):
         saved = {key: _plain(value) for key, value in options.items() if _is_plain(value)}
@@ -45,6 +53,8 @@ def export(
             parameter, entries = group.parameters[position], {}
             if parameter.requires_grad or table.get(parameter):
                 own = _plain(current_entries(group, position, table))
+                if parameter in iterates:
+                    own[_ITERATE] = iterates[parameter].clone()
                 entries = state[index] = padded(own, group, position, with_previous)
             contents = {"state": _shapes(entries), "entries": len(entries)}
             saved["layout"].append(_describe_parameter(group, position) | contents)
@@ -76,6 +86,9 @@ def restore(checkpoint: Mapping[str, Any], groups: list[Group], table: Table) ->
             f"The checkpoint is damaged ({type(error).__name__}: {error}). Load an intact copy."
         ) from error
 
+    overwrite(
+        {p: own.pop(_ITERATE) for part in states for p, own in part.items() if _ITERATE in own}
+    )
     table.clear()
     for group, new_state, new_options in zip(groups, states, options, strict=True):
         table.update(new_state)
@@ -123,6 +136,12 @@ def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[Any, Any
             if parameter.requires_grad:
                 result[parameter] = blank_entries(group, position)
             continue
+        if _ITERATE in layout["state"] and _ITERATE not in entries:
+            raise ValueError(
+                f"The checkpoint was taken inside preview(), but the weights that {name} trains on "
+                "were not loaded, as happens under dcp.load. Convert it as docs/checkpoints.md "
+                "shows, and take distributed checkpoints outside preview()."
+            )
         is_whole = _shapes(entries) == layout["state"] and layout.get(
             "entries", len(entries)
         ) == len(entries)
@@ -146,9 +165,10 @@ def _placed(entries: Entries, parameter: Tensor) -> Entries:
 
     def place(tensor: Tensor) -> Tensor:
         dtype = working_dtype(parameter.dtype) if tensor.is_floating_point() else tensor.dtype
-        return shard_like(parameter, tensor.to(parameter.device, dtype, copy=True))
+        return tensor.to(parameter.device, dtype, copy=True)
 
-    return {k: place(v) if isinstance(v, Tensor) else v for k, v in entries.items()}
+    placed = {k: place(v) if isinstance(v, Tensor) else v for k, v in entries.items()}
+    return sharded_like(parameter, placed)
 
 
 def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:

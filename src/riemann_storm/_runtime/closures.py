@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from . import compat
+from .sharding import overwrite
 
 # Set on a gradient that a step has seen, to its version counter at that time.
 _SEEN = "_riemann_storm_seen"
@@ -87,12 +88,12 @@ class Replay:
         current = {p: p.clone() for p in points}
         try:
             _clear([*own, *bystanders])
-            _assign(points)
+            overwrite(points)
             self.once()
             # Copies, because DistributedDataParallel may reuse the memory for the next pass.
             gradients = {p: p.grad.clone() for p in points if p.grad is not None}
         finally:
-            _assign(current)
+            overwrite(current)
             for parameter, gradient in bystanders.items():
                 parameter.grad = gradient
         self._buffers.restore()
@@ -114,12 +115,6 @@ class Replay:
 def _clear(parameters: Iterable[Tensor]) -> None:
     for parameter in parameters:
         parameter.grad = None
-
-
-def _assign(values: Mapping[Tensor, Tensor]) -> None:
-    for parameter, value in values.items():
-        parameter.copy_(value)
-    torch.clear_autocast_cache()  # it holds low-precision copies of the old values
 
 
 def mark_gradients_seen(parameters: Iterable[Tensor]) -> None:

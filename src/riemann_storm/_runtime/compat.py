@@ -74,6 +74,24 @@ def load_hooks(optimizer: Optimizer) -> tuple[list[Any], list[Any]]:
     return list(before.values()), list(after.values())
 
 
+def reshard_all() -> None:
+    """Make every module under ``fully_shard`` let go of its gathered weights, if they are found."""
+    registry = sys.modules.get("torch.distributed._composable_state")
+    for module in list(getattr(registry, "_module_state_mapping", ())):
+        if hasattr(module, "reshard"):
+            module.reshard()
+
+
+def broadcast_from_owners(wrapper: Optimizer) -> None:
+    """Have a ``ZeroRedundancyOptimizer`` send each rank's parameters to the others."""
+    if (synchronise := getattr(wrapper, "_sync_params", None)) is None:
+        raise RuntimeError(
+            "This torch's ZeroRedundancyOptimizer cannot send the finished weights to the other "
+            "ranks. Use StoRADARM directly, with DistributedDataParallel or fully_shard."
+        )
+    synchronise()
+
+
 def is_torch_orthogonal(parametrization: nn.Module) -> bool:
     """Whether ``torch.nn.utils.parametrizations.orthogonal`` made it."""
     return hasattr(parametrization, "orthogonal_map")
@@ -99,8 +117,10 @@ def called_by_grad_scaler() -> bool:
     return any(isinstance(s, torch.amp.GradScaler) and s.is_enabled() for s in scalers)
 
 
-def called_by_zero_redundancy() -> bool:
-    return any(_frames_in("torch.distributed.optim.zero_redundancy_optimizer"))
+def zero_redundancy_caller() -> Optimizer | None:
+    frames = _frames_in("torch.distributed.optim.zero_redundancy_optimizer")
+    callers = (frame.f_locals.get("self") for frame in frames)
+    return next((caller for caller in callers if isinstance(caller, Optimizer)), None)
 
 
 def called_by_deepspeed_zero() -> bool:

@@ -13,6 +13,8 @@ from . import entries as flat
 from .allocation import Table, blank_entries
 from .groups import Group, flattened_error
 from .precision import full_precision
+from .preview import Preview
+from .sharding import Replicas
 from .stacking import Stacker
 
 
@@ -20,6 +22,7 @@ class Engine:
     """Nothing here is saved: all of it can be rebuilt from the groups and the state."""
 
     def __init__(self) -> None:
+        self.replicas, self.preview = Replicas(), Preview()
         self._stacker = Stacker()
         #: The parameters' own manifolds. Under torch's swap flag a conversion strips them off.
         self._manifolds: dict[Tensor, Any] = {}
@@ -38,7 +41,7 @@ class Engine:
         constraints.reattach_all()
         group = Group(options, index)
         joint = [t for t in (*group.terms, group.sparsity) if getattr(t, "joint", False)]
-        if joint and compat.called_by_zero_redundancy():
+        if joint and self.replicas.exist:
             raise ValueError(
                 f"{joint[0]!r} needs all of its group's parameters, but ZeroRedundancyOptimizer "
                 "gives each rank only some. Use StoRADARM directly, with DistributedDataParallel "
@@ -97,6 +100,12 @@ class Engine:
             raise RuntimeError(
                 "GradScaler cannot unscale the gradients that a closure makes. Call backward() "
                 "yourself and then scaler.step(optimizer) without a closure, or use bfloat16."
+            )
+        if twice and self.replicas.exist:
+            raise RuntimeError(
+                "ZeroRedundancyOptimizer gives each rank only some parameters, so a closure cannot "
+                "be run at the previous point. Pass variance_reduction=False, and clear the "
+                "gradients yourself."
             )
         parameters = self._parameters(groups, table)
         runs, succeeded = closures.Replay(closure, parameters, model), False

@@ -42,7 +42,8 @@ def shared(state: State) -> Entries:
         for name in part.__slots__:
             if (value := getattr(part, name)) is not None:
                 result[f"{name}{index}"] = value
-    return result if state.master is None else result | {"master": state.master}
+    copies = {"average": state.average, "master": state.master}
+    return result | {name: copy for name, copy in copies.items() if copy is not None}
 
 
 def split(state: State) -> list[Entries]:
@@ -91,6 +92,7 @@ def join(
         duals={index: dual for index in range(terms) if (dual := part(Dual, index))},
         rounds=part(Rounds),
         support=part(Support),
+        average=entry("average"),
         master=entry("master"),
     )
 
@@ -98,6 +100,15 @@ def join(
 def suits(entries: Mapping[str, Any], schedule: Schedule) -> bool:
     """Whether these entries were made under this kind of schedule."""
     return ("beta1" in entries) == isinstance(schedule, PaperSchedule)
+
+
+def is_of_this_release(entries: Mapping[str, Any]) -> bool:
+    return "span" in entries
+
+
+def is_shardable(name: str) -> bool:
+    """Whether an entry of the parameter's shape follows its sharding, or has it only by chance."""
+    return name != "gauges"
 
 
 def steps_taken(entries: Mapping[str, Any]) -> int:
@@ -135,7 +146,7 @@ def held_zeros(entries: Mapping[str, Any]) -> Entries:
 
 def is_blank_for(entries: Mapping[str, Any], parameter: Tensor, schedule: Schedule) -> bool:
     """Whether these are entries from before the first step that the parameter can still use."""
-    if "gauges" not in entries or "absent" in entries or not suits(entries, schedule):
+    if not is_of_this_release(entries) or "absent" in entries or not suits(entries, schedule):
         return False
     made = entries["estimate"]
     return made.shape == parameter.shape and made.device == parameter.device

@@ -4,6 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,8 +59,18 @@ class Group:
         if type(lr) is float and 0 <= lr < math.inf:
             return lr
         # Stock schedulers overshoot zero at their end, by rounding or by a step.
-        peak = max(float(self.options.get(key, 0.0)) for key in ("initial_lr", "max_lr"))
-        return _checked_number("lr", lr, least=-0.5 * peak)
+        return _checked_number("lr", lr, least=-0.5 * self._scheduled_peak)
+
+    @property
+    def _scheduled_peak(self) -> float:
+        options = self.options
+        return float(options.get("max_lr") or options.get("initial_lr") or 0.0)
+
+    @property
+    def averages(self) -> bool:
+        if not isinstance(average := self.options.get("average", True), (bool, np.bool_)):
+            raise TypeError(f"average must be True or False, not {average!r}.")
+        return bool(average) and self.schedule._averages
 
     @property
     def weight_decay(self) -> float:
@@ -81,7 +92,8 @@ class Group:
         return [whole(p.detach()) for p in self.parameters] if self.is_composed else []
 
     def setting(self) -> Setting:
-        return Setting(self.lr, self.weight_decay, self.terms, self.is_composed, self.arguments())
+        rates = (lr := self.lr), max(lr, self._scheduled_peak), self.weight_decay
+        return Setting(*rates, self.terms, self.is_composed, self.arguments())
 
     def geometry(self, position: int) -> Geometry:
         return geometry_of(self.manifolds[position])
@@ -98,7 +110,7 @@ class Group:
 
     def check_options(self) -> None:
         """Raise unless the options suit the parameters' kinds and shapes."""
-        self.lr, self.weight_decay  # noqa: B018 (reading them checks them)
+        self.lr, self.weight_decay, self.averages  # noqa: B018 (reading them checks them)
         if self.options.get("maximize"):
             raise ValueError("StoRADARM has no maximize option. Remove it, and negate the loss.")
         for position, parameter in enumerate(self.parameters):

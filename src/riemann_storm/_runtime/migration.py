@@ -5,26 +5,54 @@ import math
 from torch import Tensor
 
 from .._method.gauges import Gauge
+from ..schedules import constants
 from ..schedules.pace import AutoPace
 from . import entries as flat
 from .entries import Entries
 from .groups import Group
+from .sharding import whole
 
 # Version 1 knew no preconditioner. Its step starts at this share of the rate, and its guess at
 # the second moments counts as this many batches.
 _GAIN, _SAMPLES = 0.1, 10
 # Its moves were shorter than ours: about as long as ours are this many times later.
 _AGEING = 10.0
+# The columns of version 2's gauges.
+_GAUGES = (
+    "LENGTH",
+    "PULL",
+    "VIOLATION",
+    "LAG",
+    "SPANS",
+    "AGREEMENT",
+    "NOISE",
+    "MOBILITY",
+    "OUTWARD",
+)
 
 
 def up_to_date(entries: Entries, group: Group, position: int) -> Entries:
     """The entries themselves if they are current, and otherwise a converted copy."""
     if "absent" in entries:
         dropped = {"absent", *entries["absent"]}
-        return {name: value for name, value in entries.items() if name not in dropped}
-    if entries and "gauges" not in entries:
-        return _from_version_1(entries, group, position)
-    return entries
+        entries = {name: value for name, value in entries.items() if name not in dropped}
+    if not entries or flat.is_of_this_release(entries):
+        return entries
+    if "gauges" in entries:
+        return _from_version_2(entries)
+    return _from_version_1(entries, group, position)
+
+
+def _from_version_2(old: Entries) -> Entries:
+    """It had no average, which starts at the next step, and did not tell trained weights."""
+    gauges = (known := whole(old["gauges"])).new_zeros(len(Gauge))
+    gauges[[int(Gauge[name]) for name in _GAUGES]] = known
+    new = old | {"gauges": gauges, "span": 0.0}
+    if "gain" in old:
+        # Evening may raise a rate at once. The gain makes up for that, and then recovers.
+        new["gain"] = old["gain"] / constants.MOST_EVENING if old["step"] else old["gain"]
+        new = vars(AutoPace(is_cautious=True)) | new
+    return new
 
 
 def _from_version_1(old: Entries, group: Group, position: int) -> Entries:

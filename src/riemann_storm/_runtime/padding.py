@@ -39,6 +39,7 @@ def _fullest(entries: Entries, group: Group, position: int, with_previous: bool)
     x = torch.empty(1, *parameter.shape, dtype=working_dtype(parameter.dtype), device="meta")
     state = flat.blank(group.schedule, geometry, x)
     state.momentum.previous = x if with_previous else None
+    state.average = x if group.averages else None
     state.master = x if parameter.dtype in HALF else None
     if geometry.embedded and group.can_make_zeros:
         state.support = Support.create(geometry, x)

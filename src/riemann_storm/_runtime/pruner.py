@@ -26,6 +26,8 @@ def _spend(sparsity: Sparsity, stacks: list[Stack], share: float) -> None:
         support = _support(stack)
         stack.block.pruned = max(abs(share - support.reached), 1e-9)
         support.is_active, support.reached = True, share
+        for pace in stack.block.state.paces:
+            pace.span = 0.0
         for parameter, zeros in zip(stack.parameters, local(support.zeros), strict=True):
             mask = next(masks)[0].expand(parameter.shape)
             zeros |= local(shard_like(parameter, mask)) if is_sharded(support.zeros) else mask

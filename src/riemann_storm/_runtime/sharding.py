@@ -1,8 +1,13 @@
-"""Parameters that FSDP2 has sharded. The update sees one whole tensor at a time."""
+"""Parameters that are spread over processes. The update sees one whole tensor at a time."""
 
+import weakref
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
+
+from . import compat
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -29,3 +34,39 @@ def shard_like(parameter: Any, tensor: Tensor) -> Tensor:
     mesh, placements = parameter.device_mesh, parameter.placements
     # The copy lets go of the whole tensor's memory.
     return distribute_tensor(tensor.contiguous(), mesh, placements, src_data_rank=None).clone()
+
+
+@torch.no_grad()
+def overwrite(values: Mapping[Tensor, Tensor]) -> None:
+    """Give parameters new values outside a step, so that the next forward pass sees them."""
+    for parameter, value in values.items():
+        parameter.copy_(value)
+    drop_stale_copies(values)
+
+
+def drop_stale_copies(parameters: Iterable[Tensor]) -> None:
+    """Autocast keeps low-precision copies, and after an evaluation FSDP2 keeps gathered ones."""
+    torch.clear_autocast_cache()
+    if any(map(is_sharded, parameters)):
+        compat.reshard_all()
+
+
+class Replicas:
+    """The other ranks' copies of our parameters, if ``ZeroRedundancyOptimizer`` is building us.
+
+    That wrapper hands them the new values only after its own ``step()``.
+    """
+
+    def __init__(self) -> None:
+        wrapper = compat.zero_redundancy_caller()
+        self._wrapper = None if wrapper is None else weakref.ref(wrapper)
+
+    @property
+    def exist(self) -> bool:
+        return self._wrapper is not None
+
+    @torch.no_grad()
+    def update(self) -> None:
+        """Every rank must call this."""
+        if self._wrapper is not None and (wrapper := self._wrapper()) is not None:
+            compat.broadcast_from_owners(wrapper)

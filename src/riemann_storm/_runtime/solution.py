@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .._method import update
+from .._method.average import finishing_point
+from .._method.block import Block
 from .._method.coupling import Coupling, couple
 from .._method.dual import DualWeights
 from .._method.support import Support
@@ -21,7 +23,7 @@ from .allocation import Table
 from .groups import Group
 from .interrupts import Uninterrupted
 from .precision import working_dtype
-from .sharding import shard_like, whole
+from .sharding import drop_stale_copies, shard_like, whole
 from .stacks import Stack
 
 
@@ -64,9 +66,11 @@ class _Outlook(NamedTuple):
     stacks: list[Stack]
     couplings: list[Coupling]
     weights: list[DualWeights]
+    #: Each block's last iterate.
+    iterates: dict[Block, Tensor]
 
 
-def _outlooks(group: Group, table: Table) -> Iterator[_Outlook]:
+def _outlooks(group: Group, table: Table, averaged: bool = False) -> Iterator[_Outlook]:
     """The parameters that have moved, as few at a time as their schedule and terms allow."""
     started = [
         position
@@ -75,17 +79,20 @@ def _outlooks(group: Group, table: Table) -> Iterator[_Outlook]:
     ]
     together = group.is_composed or not group.schedule._stands_alone
     for positions in [started] if together and started else [[p] for p in started]:
-        stacks = stacking.build(group, table, positions)
+        stacks, points = stacking.build(group, table, positions), {}
         for stack in stacks:
             stack.gather_state()
             stack.load_point()
+            points[stack.block] = stack.block.x
+            if averaged:
+                stack.block.x = finishing_point(stack.block)
             stack.block.gradient = stack.block.state.momentum.estimate
         blocks = [stack.block for stack in stacks]
         couplings = couple(group.terms, blocks, group.arguments())
-        yield _Outlook(stacks, couplings, group.schedule._dual_weights(blocks, couplings))
+        yield _Outlook(stacks, couplings, group.schedule._dual_weights(blocks, couplings), points)
 
 
-class _Change(NamedTuple):
+class Change(NamedTuple):
     """A parameter's new point, and the zeros to keep in it. Both are sharded like it."""
 
     group: Group
@@ -93,13 +100,29 @@ class _Change(NamedTuple):
     point: Tensor
     kept: Tensor | None
 
+    @property
+    def parameter(self) -> Tensor:
+        return self.group.parameters[self.position]
+
 
 def sparsify(groups: list[Group], table: Table, keep: bool) -> list[SparsifyReport]:
-    """Find every parameter's sparse point, and only then write them all."""
+    """Find every parameter's finished point, and only then write them all."""
+    reports, changes = finished(groups, table, keep)
+    with Uninterrupted():
+        for change in changes:
+            _apply(change, table)
+        drop_stale_copies(change.parameter for change in changes)
+    return reports
+
+
+def finished(
+    groups: list[Group], table: Table, keep: bool
+) -> tuple[list[SparsifyReport], list[Change]]:
+    """Each parameter's average, with its zeros set. This changes nothing."""
     reports, changes = [], []
     for group in groups:
         found = {}
-        for outlook in _outlooks(group, table):
+        for outlook in _outlooks(group, table, averaged=True):
             for stack in outlook.stacks:
                 change, report = _sparsified(group, stack, outlook, keep)
                 changes += [change] if change else []
@@ -108,19 +131,16 @@ def sparsify(groups: list[Group], table: Table, keep: bool) -> list[SparsifyRepo
         if keep:
             changes += filter(None, (_as_it_is(group, at) for at in positions if at not in found))
         reports += [found.get(position) or _unchanged(group, position) for position in positions]
-    with Uninterrupted():
-        for change in changes:
-            _apply(change, table)
-    return reports
+    return reports, changes
 
 
 def _sparsified(
     group: Group, stack: Stack, outlook: _Outlook, keep: bool
-) -> tuple[_Change | None, SparsifyReport]:
+) -> tuple[Change | None, SparsifyReport]:
     block, (parameter,), (position,) = stack.block, stack.parameters, stack.block.positions
     pairs = zip(outlook.couplings, outlook.weights, strict=True)
     sparse = sparse_point(block, [(c, w) for c, w in pairs if c.owner is block and c.is_plain])
-    kept = sparse.zeros if keep else None
+    kept, iterate = sparse.zeros if keep else None, outlook.iterates[block]
     if kept is not None and not block.geometry.embedded:
         raise ValueError(
             f"sparsify(keep=True) works on ordinary, Sphere and Stiefel parameters, and "
@@ -129,17 +149,17 @@ def _sparsified(
     report = SparsifyReport(
         name=group.name(position),
         zeros=_share_of_zeros(sparse.point),
-        distance=torch.linalg.vector_norm(sparse.point - block.x).item(),
+        distance=torch.linalg.vector_norm(sparse.point - iterate).item(),
         violation=max(block.geometry.violation(sparse.point), sparse.outside),
         complete=sparse.complete,
     )
-    if sparse.point is block.x and kept is None:
+    if sparse.point is iterate and kept is None:
         return None, report
     kept = None if kept is None else shard_like(parameter, kept[0])
-    return _Change(group, position, shard_like(parameter, sparse.point[0]), kept), report
+    return Change(group, position, shard_like(parameter, sparse.point[0]), kept), report
 
 
-def _as_it_is(group: Group, position: int) -> _Change | None:
+def _as_it_is(group: Group, position: int) -> Change | None:
     """Keep the zeros of a penalised parameter that has not moved yet, as in a pruned model."""
     parameter = group.parameters[position].detach()
     if not (group.can_make_zeros and group.parameters[position].requires_grad):
@@ -147,7 +167,7 @@ def _as_it_is(group: Group, position: int) -> _Change | None:
     # Weights that are all zero are a start, not a result.
     if not (group.geometry(position).embedded and 0 < _share_of_zeros(whole(parameter)) < 1):
         return None
-    return _Change(group, position, parameter, parameter == 0)
+    return Change(group, position, parameter, parameter == 0)
 
 
 def _unchanged(group: Group, position: int) -> SparsifyReport:
@@ -161,7 +181,7 @@ def _share_of_zeros(x: Tensor) -> float:
     return (x == 0).sum().item() / max(x.numel(), 1)
 
 
-def _apply(change: _Change, table: Table) -> None:
+def _apply(change: Change, table: Table) -> None:
     (stack,) = stacking.build(change.group, table, [change.position])
     stack.gather_state()
     stack.load_point()
@@ -193,7 +213,7 @@ def stationarity(groups: list[Group], table: Table) -> Stationarity:
     """Estimate the residuals, with the running estimate ``d`` for the gradient of ``f``."""
     gradients: list[float] = []
     gaps: list[float] = []
-    for stacks, couplings, weights in (o for group in groups for o in _outlooks(group, table)):
+    for stacks, couplings, weights, _ in (o for g in groups for o in _outlooks(g, table)):
         update.apply_penalties(couplings, weights)
         for coupling, weight in zip(couplings, weights, strict=True):
             gap = coupling.gap(weight, coupling.owner.multipliers[coupling.index])

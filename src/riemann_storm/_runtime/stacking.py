@@ -33,7 +33,7 @@ class Stacker:
         self, group: Group, table: Table, previous_gradients: Mapping[Tensor, Tensor]
     ) -> list[Stack]:
         """As in torch, a parameter without a gradient is left alone, unless its group is one."""
-        signature: list[Any] = [type(group.schedule), group.sparsity, *group.terms]
+        signature: list[Any] = [type(group.schedule), group.averages, group.sparsity, *group.terms]
         signature += [term._form() for term in group.terms if isinstance(term, Penalty)]
         signature += [
             (id(p), id(manifold), p.grad is None, p.requires_grad, p.dtype, p.device, p.shape)

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._method import update
+from .._method import origins, update
 from .._method.block import Block
 from .._method.gauges import Gauge
 from ..penalties import Term
-from ..schedules import Setting
+from ..schedules import Setting, peers
 from . import entries as flat
 from . import transfer
 from .allocation import Table
@@ -100,7 +100,11 @@ def _probe(block: Block, terms: list[Term]) -> None:
     geometry, x = block.geometry, block.x
     if block.state.step == 0:
         spans = geometry.ignores_basis(x, block.gradient)
-        block.state.gauges = block.state.gauges.replaced(Gauge.SPANS, spans)
+        gauges = block.state.gauges = block.state.gauges.replaced(Gauge.SPANS, spans)
+        gauges[Gauge.UNIFORM].copy_(origins.is_uniform(x))
+        if block.rank > 1:
+            gauges[Gauge.CORRELATION].copy_(origins.correlation(x.flatten(2)))
+            gauges[Gauge.IDLE].copy_(origins.idle_rows(block.gradient.flatten(2)))
     if not geometry.embedded:  # a foreign metric can overflow where the gradient does not
         block.hazards.append(geometry.length(x, geometry.tangent(x, block.gradient)))
     for term in terms:
@@ -140,6 +144,7 @@ def _write(
     works: list[_Work], table: Table, previous_gradients: Mapping[Tensor, Tensor], remember: bool
 ) -> None:
     blocks = [block for work in works for block in work.blocks]
+    peers.compare(blocks)
     members = [p for w in works for p in w.group.schedule._plans(w.blocks, w.setting)]
     plans = dict(zip(blocks, transfer.upload(blocks, members), strict=True))
 

@@ -7,17 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._method.average import seal
 from .._method.block import Block
 from .._method.gauges import Gauge, Reading
 from .._method.update import Plan
 from .._tensors import norms
+from .sharding import whole
 
 _GAUGES = len(Gauge)
+# The entries of a reading that come before the gauges.
+_FRESH = len(Reading._fields) - _GAUGES
 
 
 def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
-    return [norms(block.gradient), norms(block.x), block.state.gauges.flat, *block.hazards]
+    x, state = block.x, block.state
+    size = norms(x)
+    present = size if state.average is None else seal(x, whole(state.average))
+    return [norms(block.gradient), size, present, state.gauges.flat, *block.hazards]
 
 
 def read(
@@ -37,14 +44,14 @@ def read(
     values, start, unsound = torch.cat(parts).tolist(), 0, None
     for block, own in zip(blocks, vectors, strict=True):
         count = len(block.positions)
-        gauges = start + 2 * count
+        gauges = start + _FRESH * count
         hazards = gauges + _GAUGES * count
-        end = hazards + (len(own) - 3) * count
+        end = hazards + (len(own) - _FRESH - 1) * count
         if count == 1:
             block.readings = [Reading._make(values[start:hazards])]
         else:
             columns = [values[gauges + gauge : hazards : _GAUGES] for gauge in range(_GAUGES)]
-            now = values[start : start + count], values[start + count : gauges]
+            now = [values[first : first + count] for first in range(start, gauges, count)]
             block.readings = list(map(Reading._make, zip(*now, *columns, strict=True)))
         if not math.isfinite(sum(values[start:end])):
             for member, reading in enumerate(block.readings):

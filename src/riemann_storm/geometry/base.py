@@ -36,7 +36,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:
-        """The nearest point of the manifold."""
+        """The nearest point of the manifold, for an ``x`` near it or a mean of its points."""
 
     @abstractmethod
     def violation(self, x: Tensor) -> float:

@@ -6,7 +6,7 @@ The kernels keep a batch's layout, because transposing costs as much as a produc
 import torch
 from torch import Tensor
 
-from .._tensors import PANEL_WIDTH, identity, is_column_major, panels, widest
+from .._tensors import PANEL_WIDTH, identity, is_column_major, norms, panels, widest
 
 #: For a tangent move Z'Z = I + move'move. Cholesky QR loses a factor cond(Z'Z) of accuracy, so
 #: Householder QR, which is slower, takes over for moves longer than this.
@@ -17,6 +17,8 @@ SAFE_REACH = 0.6
 _LEAST_PIVOT = 0.25
 # Factorising thousands of tiny matrices one by one is slower than arithmetic along the batch.
 _TINY_ENTRIES, _MANY = 36, 256
+# Enough for a singular value of a thousandth.
+_POLAR_ROUNDS = 25
 
 
 def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
@@ -98,6 +100,21 @@ def householder_qr(z: Tensor) -> Tensor:
     """The Q factor of any ``z``, signed so that R has no negative diagonal entry."""
     q, r = torch.linalg.qr(z)
     return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
+
+
+def polar_from_inside(z: Tensor) -> Tensor:
+    """``polar`` for singular values up to about 1, as in a mean of orthonormal matrices.
+
+    Newton-Schulz rounds take a few products, where an SVD of a large layer takes minutes.
+    """
+    x, unit = z.clone(), identity(z.shape[2], z.dtype, z.device)
+    for _ in range(_POLAR_ROUNDS):
+        defect = torch.baddbmm(unit, x.mT, x, alpha=-1)
+        x += torch.bmm(x, defect).mul_(0.5)
+        # The error is squared in each round, so this one has left only rounding.
+        if norms(defect).max() < torch.finfo(z.dtype).eps ** 0.5:
+            return x
+    return polar(z)
 
 
 def polar(z: Tensor, rotation: bool = False) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._tensors import Scalars, add_scaled, is_column_major, norms, panels, widest
 from .base import Geometry
-from .qr import householder_qr, orthonormalise_into, polar
+from .qr import householder_qr, orthonormalise_into, polar, polar_from_inside
 from .support import approach_orthonormal_, orthonormal_on_support
 
 __all__ = ["Stiefel", "householder_qr", "orthogonality_error", "polar", "tangent"]
@@ -91,7 +91,7 @@ class Stiefel(Geometry):
         return self._shaped_like(z, householder_qr(self.as_tall(z)))
 
     def project(self, x: Tensor) -> Tensor:
-        return self._shaped_like(x, polar(self.as_tall(x)))
+        return self._shaped_like(x, polar_from_inside(self.as_tall(x)))
 
     def squared_norm(self, shape: torch.Size) -> float:
         if self.flatten:

@@ -45,6 +45,7 @@ class AutoSchedule(Schedule):
     _pace = AutoPace
     _stands_alone = True
     _pauses = True
+    _averages = True
 
     def _equip(self, state: State, geometry: Geometry, x: Tensor) -> None:
         if geometry.embedded and not state.paces[0].searching:
@@ -92,6 +93,8 @@ class AutoSchedule(Schedule):
                     pace.dual_scale = _first_dual_scale(reading.norm, reading.gradient, is_soft)
                 if state.step == 0 and reading.spans:
                     pace.searching, state.preconditioner = True, None
+                if state.average is None or reading.present_seal != reading.seal:
+                    pace.span = 0.0
             plans.append([_plan(block, pace, reading, setting) for pace, reading in members])
         return plans
 
@@ -162,7 +165,7 @@ def _balance(blocks: list[Block]) -> None:
         dual += pace.dual_weight() * reading.lag**2
         primal += (pace.last_lr * pace.last_move(reading)) ** 2 / _short_size(block)
     # The two trade energy back and forth ever more slowly, so the steering slows down too.
-    rate = min(c.BALANCE_POWER / blocks[0].state.step, 1 - c.DUAL_FALL)
-    factor = math.exp(-rate if dual > c.LAGGING * primal else rate / 2)
+    rate = min(c.BALANCE_POWER / blocks[0].state.step, 1 - c.FALL)
+    factor = math.exp(-rate if dual > c.SLACK * primal else rate / 2)
     for block in blocks:
         block.state.paces[0].rebalance(factor)

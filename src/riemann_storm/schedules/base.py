@@ -19,6 +19,8 @@ class Setting(NamedTuple):
     """What the user has set for a group of parameters."""
 
     lr: float
+    #: What ``lr`` is at the most, as far as a scheduler has said.
+    peak_lr: float
     weight_decay: float
     terms: list[Term]
     #: Whether one of the terms is ``Composed``.
@@ -42,6 +44,8 @@ class Schedule(ABC):
     _stands_alone: ClassVar[bool] = False
     #: A group at ``lr = 0`` takes no step at all, so its dual variable does not run ahead.
     _pauses: ClassVar[bool] = False
+    #: It keeps an average of the weights, unless the user declines.
+    _averages: ClassVar[bool] = False
 
     @abstractmethod
     def _equip(self, state: State, geometry: Geometry, x: Tensor) -> None:

@@ -10,6 +10,7 @@ from . import constants as c
 from .base import Setting
 from .pace import AutoPace
 from .plain import rounding_level
+from .steering import chance
 
 
 def descends(block: Block, pace: AutoPace, setting: Setting) -> bool:
@@ -18,9 +19,11 @@ def descends(block: Block, pace: AutoPace, setting: Setting) -> bool:
 
 
 def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
-    """``zeta`` falls as ``1 / n``, which averages noise out, and agreement corrects its factor."""
+    """``zeta`` falls as a power of time, which removes the noise, and agreement corrects its factor."""
     step, clip = block.state.step + 1, pace.clip(reading.gradient)
     radius, rounding = block.geometry.radius(block.shape, reading.norm), rounding_level(pace)
+    if _inspects(step - 1):
+        pace.lead = reading.lead
     if pace.energy == 0:
         # Most of a good start's gradient is normal to the manifold, so its first moves are short.
         pace.peak, pace.energy = max(pace.level, rounding), pace.level**2
@@ -29,18 +32,19 @@ def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Settin
         surge = min(max(length / (c.SURGE * pace.peak), 1.0), c.SURGE)
         pace.energy *= _slowing(block, pace, reading) * surge**2
         pace.energy += length**2
-        pace.peak = max(length, pace.peak * (1 - 1 / pace.samples) ** c.PEAK_FADING)
+        # The peak fades as a power of time, so that steady noise soon stops topping it.
+        pace.peak = max(length, pace.peak * (1 - 1 / pace.samples) ** c.SLACK)
     size = radius / max(math.sqrt(pace.energy) / c.DESCENT_SPEED, rounding)
     reach = min(radius, CHOLESKY_REACH, c.SURGE * size * pace.peak)
-    first, last = c.DESCENT_MOMENTUM_WEIGHTS
     return Plan(
         longest=setting.lr * reach,
         reach=setting.lr * reach,
         full_slope=reach / size,
         clip=clip,
-        momentum_weight=max(last + (first - last) / (1 + step / c.HALF_LIFE), 1 / pace.samples),
+        momentum_weight=pace.momentum_weight(c.DESCENT_MOMENTUM_WEIGHT, step / c.SHORT),
         trust=c.TRUST,
         transported=True,
+        average_weight=pace.average_weight(False, chance(block)),
         inspects=_inspects(step),
     )
 
@@ -48,17 +52,19 @@ def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Settin
 def _slowing(block: Block, pace: AutoPace, reading: Reading) -> float:
     """The energy's factor. A short move stays as it is, unless agreement is beyond chance."""
     size = c.DESCENT_SPEED / math.sqrt(pace.energy)  # over the radius
-    chance = min(c.DESCENT_CHANCE / math.sqrt(block.shape.numel()), c.MOST_CHANCE)
+    # An agreement counts here as it comes, not as a running mean, so it needs a wider margin.
+    doubt = min(c.SLACK * chance(block), c.TRAVEL)
     agreement = reading.agreement if _inspects(block.state.step) else 0.0
-    if agreement > max(chance, c.TRAVEL) and reading.gradient < pace.peak:
-        return math.exp(-c.HASTE * agreement)
+    if agreement > doubt and reading.gradient < pace.peak:  # the loss has shrunk
+        return math.exp(-c.SLACK * agreement)
     if size * pace.peak > c.SHORT_MOVE / pace.samples:
-        clock = min(pace.samples, c.LONG_MOVE / (size * reading.length or 1e-30))
-        return (1 + 2 / max(clock, 2)) * math.exp(-agreement * (1 - chance))
-    return math.exp(-agreement) if agreement > chance else 1.0
+        # A long move comes from a loss that has grown, and shortens as it would early in a run.
+        clock = min(pace.samples, c.SLACK / (size * reading.length or 1e-30))
+        return (1 + 2 * c.DESCENT_DECAY / max(clock, 2)) * math.exp(-agreement * (1 - doubt))
+    return math.exp(-agreement) if agreement > doubt else 1.0
 
 
 def _inspects(step: int) -> bool:
     """Four times while the run doubles, until that is as rare as in a search."""
-    interval = min(2 ** max(step.bit_length() - 3, 0), c.PLAIN_INSPECTION_INTERVAL)
+    interval = min(2 ** max(step.bit_length() - 3, 0), c.RARE_INTERVAL)
     return step > 1 and step % interval == 0

@@ -10,6 +10,7 @@ from ..geometry.qr import CHOLESKY_REACH, SAFE_REACH
 from . import constants as c
 from .base import Setting, decaying_weight
 from .pace import AutoPace
+from .steering import chance
 
 # Below any gradient whose square float32 can hold.
 _TINY = 1e-25
@@ -17,29 +18,32 @@ _TINY = 1e-25
 
 def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
     """``zeta = lr R min(pace / sqrt(sum |D|^2), limit / |D|)``."""
-    step, interval = block.state.step + 1, c.PLAIN_INSPECTION_INTERVAL
+    step, interval = block.state.step + 1, c.RARE_INTERVAL
     clip = pace.clip(reading.gradient)
     if step % interval == 1 and step > 1:
         pace.note(reading, interval)
-    profile = c.SEARCH if pace.searching else c.FOREIGN
     pace.radius = radius = block.geometry.radius(block.shape, reading.norm)
     if pace.age == 0:  # a descent may have come first
-        pace.energy = 0.0
+        pace.energy = pace.span = 0.0
     _advance_clock(pace, setting)
+    # In a foreign metric most points can agree while a few oscillate.
+    speed, reach, calm, fading = c.FOREIGN_PACE, c.FOREIGN_REACH * radius, c.TRAVEL, 1.0
+    if pace.searching:
+        speed = c.SEARCH_FLOOR + c.SEARCH_BOOST / (1 + (pace.age / c.SEARCH_DURATION) ** 3)
+        # Term i of the energy weighs (i / n)^2, so that the search's gradients fade.
+        reach, calm, fading = radius, c.CALM, (1 - 1 / step) ** 2
+    if block.state.support is not None:
+        reach = LONGEST_SHARE * radius
 
     # This step's |D| is not known yet, so the last one's stands in for it.
-    rounding = rounding_level(pace)
+    rounding, unrest = rounding_level(pace), max(pace.agreement - calm, 0.0)
     length = max(reading.length, rounding) if pace.samples > 1 else rounding
-    fading = (1 - 1 / step) ** 2 if pace.searching and step <= c.FORGETFUL_STEPS else 1.0
-    if pace.agreement > profile.calm and length > max(3 * rounding, c.SETTLED * pace.energy**0.5):
-        fading *= math.exp(-c.FORGETTING * (pace.agreement - profile.calm))
+    if length > c.SLACK * rounding:  # the energy fades under agreement, to follow a new problem
+        fading *= math.exp(-c.SMOOTHING * unrest)
     pace.energy = fading * pace.energy + length**2
-
-    reach = radius * (profile.limit if block.state.support is None else LONGEST_SHARE)
-    speed = profile.floor + profile.boost / (1 + (pace.age / profile.duration) ** 3)
     size = min(radius * speed / math.sqrt(pace.energy), reach / rounding)
     if pace.searching:  # the shorter the longest move, the cheaper the retraction
-        reach = min(reach, CHOLESKY_REACH, max(c.WILD * size * length, SAFE_REACH))
+        reach = min(reach, CHOLESKY_REACH, max(c.SLACK * size * length, SAFE_REACH))
 
     beta, dual_weight = pace.dual_scale, 0.0
     if setting.terms:
@@ -48,10 +52,10 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         slope = max(length, reading.pull) if pace.samples > 1 else pace.level
         stable_size = min(size, reach / slope) if slope else 0.0
         dual_weight = pace.dual_weight()
-        pace.follow(setting.lr, stable_size, _memory(pace, profile, step, stable_size))
+        pace.follow(setting.lr, stable_size, _memory(pace, stable_size, unrest))
 
     # A long memory needs a point that moves little, so the floor on alpha falls with time.
-    weight = max(decaying_weight(step), min(0.25, max(50 / step, 0.03)))
+    weight = max(decaying_weight(step), min(0.25, max(c.SHORT / step, 0.03)))
     return Plan(
         longest=setting.lr * reach,
         reach=setting.lr * reach,
@@ -63,6 +67,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         transported=True,
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,
+        average_weight=pace.average_weight(bool(setting.terms), chance(block)),
         inspects=step % interval == 0,
     )
 
@@ -72,18 +77,17 @@ def rounding_level(pace: AutoPace) -> float:
     return max(c.ROUNDING * pace.level, _TINY)
 
 
-def _memory(pace: AutoPace, profile: c.Profile, step: int, size: float) -> float:
+def _memory(pace: AutoPace, size: float, unrest: float) -> float:
     """``T``: the steps over which the dual variable averages.
 
     In a search the loss is concave, and pushes entries away from zero. Only the pull's stiffness,
     ``1 / beta``, holds them there. So ``T`` may raise ``beta`` only slowly, and lowers it when
     gradients agree, as they do once entries escape.
     """
-    settled = max(pace.age - c.MEMORY_DELAY * profile.duration, 0.0) * step / max(pace.age, step)
-    memory = min(c.NOISE_MEMORY * pace.noise, c.PLAIN_MEMORY_SHARE * settled)
+    settled = pace.age - 3 * c.SEARCH_DURATION * pace.searching
+    memory = min(c.NOISE_MEMORY * pace.noise, min(settled, pace.samples) / c.SHORT)
     if pace.searching and size * pace.followed_lr > 0:
-        unrest = max(pace.agreement - profile.calm, 0.0)
-        beta = pace.dual_scale * math.exp(c.SOFTENING - c.FORGETTING * unrest)
+        beta = pace.dual_scale * math.exp(c.SOFTENING - c.SMOOTHING * unrest)
         memory = min(memory, 0.5 + beta / (c.DUAL_DAMPING * size * pace.followed_lr))
     return max(memory, 1.0)
 
@@ -92,6 +96,6 @@ def _advance_clock(pace: AutoPace, setting: Setting) -> None:
     if setting.terms:
         old, new = pace.strength, sum(term._level() for term in setting.terms)
         if new > c.NEW_PROBLEM_FACTOR * old or old > c.NEW_PROBLEM_FACTOR * new:
-            pace.strength, pace.age = new, min(pace.age, c.NEW_PROBLEM_AGE)
+            pace.strength, pace.age = new, min(pace.age, c.LONG)
     # With fewer than ten columns there are fewer minima, so a search ends sooner.
     pace.age += max(1.0, 10 / round(pace.radius**2)) if pace.searching else 1.0

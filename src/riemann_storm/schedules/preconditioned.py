@@ -10,12 +10,12 @@ from .._method.update import Plan
 from . import constants as c
 from .base import Setting
 from .pace import AutoPace
-from .steering import advance_clock, allowed_stride, follow_radius, steer_gain, travel
+from .steering import advance_clock, allowed_stride, chance, follow_radius, push, steer_gain
 
 
 def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
     """Until the plan is put together, all lengths are those for ``lr = 1``."""
-    step, rank, lr = block.state.step + 1, _rank(block), setting.lr
+    step, rank, lr = block.state.step + 1, block.rank, setting.lr
     root_size, is_layer = math.sqrt(block.shape.numel()), rank >= c.LEAST_LAYER_RANK
     is_penalised = is_pulled(setting.terms, block)
 
@@ -24,88 +24,77 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
     clip = pace.clip(reading.gradient)
     if _inspects(step - 1):
         pace.note(reading, c.INSPECTION_INTERVAL)
-    stride = allowed_stride(pace, reading, growth=steer_gain(pace))
+    average_weight = pace.average_weight(is_penalised, chance(block))
+    stride = allowed_stride(pace, reading, growth=steer_gain(pace, reading))
     follow_radius(pace, block, reading.norm / root_size, is_penalised and not is_layer)
-    advance_clock(pace, lr, is_layer)
+    advance_clock(pace, lr)
 
-    rate = _rate(pace, rank, is_penalised and is_layer)
-    if is_layer and (held := block.state.held) is not None and not held.kept:
-        rate *= 1 + c.PRUNED_RATE * held.reached
+    # A user who lowers lr to fine-tune has done the ceiling's work already.
+    pace.peak_lr = max(pace.peak_lr, setting.peak_lr)
+    ceiling = min(pace.ceiling / min(pace.peak_lr, 1.0), 1.0)
+    rate = c.RATE * pace.radius * ceiling / math.sqrt(1 + pace.age / c.SHORT)
+    rate *= pace.gain * pace.evening * _haste(block, pace, is_penalised)
     size, reach = rate, rate * root_size
-    if rank > 1:
-        size *= c.LEVELLED_BOOST
-        reach *= c.LEVELLED_LENGTH + (1 - c.LEVELLED_LENGTH) * travel(pace) ** 4
-    is_settling, pace.reach = stride < reach, min(reach, stride)
+    if rank > 1 or pace.is_in_network:
+        size, reach = c.BOOST * size, c.LENGTH * reach
+    pace.is_settling, pace.reach = stride < reach, min(reach, stride)
     pace.full_slope = max(pace.reach / size, 1e-30)
     size = pace.reach / max(pace.full_slope, reading.length)  # if this direction is like the last
 
-    floor = c.LEAST_SCALE * pace.level + c.PULL_SHARE * size / rate * reading.pull
-    floor = LEAST_ROOT + floor / root_size
+    floor = LEAST_ROOT + c.PULL_SHARE * size / rate * reading.pull / root_size
     beta, dual_weight, plainness = pace.dual_scale, pace.dual_weight(), c.PLAINNESS
     if is_penalised:
         # Levelling makes some directions more mobile, so it fades out as the noise dies down.
-        plainness += (1 - plainness) / (1 + 10 * pace.noise) if step > 2 else 0.0
+        plainness += (1 - plainness) / (1 + c.NOISE_MEMORY * pace.noise) if step > 2 else 0.0
         stretch = 1 / math.sqrt(plainness) if rank > 1 else 1.0
-        fall = c.MAPPED_DUAL_FALL if setting.is_composed else c.DUAL_FALL
         mobility = pace.mobility / (1 + floor * pace.mobility)
-        pace.follow(lr, size * mobility, max(_memory(pace, step, rank), stretch), fall)
+        pace.follow(lr, size * mobility, max(_memory(pace, step, rank), stretch))
         # The pull is a spring of stiffness 1 / beta. No entry may be so mobile as to overshoot it.
         floor += 0.5 * c.DUAL_DAMPING * stretch * lr * size / beta
 
-    renews = step in (1, 2, 4) or step % _within(rank // 6, c.RENEWAL_INTERVALS) == 0
+    renews = step in (1, 2, 4) or step % c.RARE_INTERVAL == 0
     return Plan(
         longest=lr * pace.reach,
         reach=lr * pace.reach,
         full_slope=pace.full_slope,
         clip=clip,
-        momentum_weight=_momentum_weight(pace),
+        momentum_weight=pace.momentum_weight(c.FIRST_MOMENTUM_WEIGHT, pace.age / c.LONG),
         trust=c.TRUST,
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,
-        squares_weight=max(c.SQUARES_WEIGHT, 1 / pace.samples),
-        adaptation=c.ADAPTATION if is_settling or not is_layer else 0.0,
+        squares_weight=1 / min(c.LONG, pace.samples),
+        adaptation=c.ADAPTATION if pace.is_settling else 0.0,
         floor=min(floor, 1e30),
-        renew=c.RENEWAL if renews else 0.0,
-        plainness=plainness if renews else 1.0,
-        shrink=setting.shrink(block.geometry, lr * rate),
+        faint=c.FAINT_ENTRY,
+        plainness=plainness if renews else None,
+        shrink=setting.shrink(block.geometry, c.DECAY_RATE * lr * ceiling),
+        average_weight=average_weight,
         inspects=_inspects(step),
     )
 
 
-def _rate(pace: AutoPace, rank: int, is_penalised_layer: bool) -> float:
-    """How far an entry with a steady gradient moves: what ``lr`` is to Adam."""
-    rate = c.RATE * pace.gain * pace.radius / math.sqrt(1 + pace.age / c.HALF_LIFE)
-    if is_penalised_layer:
-        fading = (1 + (pace.noise / c.FAINT_PULL) ** 2) * (1 + pace.age / c.PENALISED_AGE)
-        return rate * (1 + (c.PENALISED_RATE - 1) / fading)
-    return rate if rank > 1 else rate * c.VECTOR_RATE
-
-
-def _momentum_weight(pace: AutoPace) -> float:
-    """``alpha``."""
-    excess = (c.FIRST_MOMENTUM_WEIGHT - c.LAST_MOMENTUM_WEIGHT) / (1 + pace.age / c.MOMENTUM_AGE)
-    return max(c.LAST_MOMENTUM_WEIGHT + excess, 1 / pace.samples)
+def _haste(block: Block, pace: AutoPace, is_penalised: bool) -> float:
+    """The factor on the rate of weights that have far to go."""
+    # A loss that wants larger outputs pushes on every layer. The one that it feels most should
+    # answer, so that a new head grows before the adapters below it are bent to do so.
+    factor = 1 + pace.prominence * min(c.HASTE * push(pace, block), c.MOST_HASTE)
+    if block.rank < c.LEAST_LAYER_RANK:
+        return factor
+    if is_penalised and not pace.is_trained:
+        fading = (1 + (pace.noise / c.FAINT_PULL) ** 2) * (1 + pace.age / c.LONG)
+        factor += (c.PENALISED_RATE - 1) / fading
+    if (held := block.state.held) is not None and not held.kept:
+        factor *= 1 + c.PRUNED_RATE * held.reached
+    return factor
 
 
 def _memory(pace: AutoPace, step: int, rank: int) -> float:
     """``T``: the steps over which the dual variable averages."""
     if rank >= c.LEAST_LAYER_RANK:
         step = min(step, c.LAYER_MEMORY_STEPS)
-    share = _within(c.MEMORY_RANK / rank, c.MEMORY_SHARES)
-    return min(c.NOISE_MEMORY * pace.noise, share * min(4 * step, step + c.HALF_LIFE))
-
-
-def _rank(block: Block) -> int:
-    """The shorter side of a matrix that is levelled, and 1 for anything else."""
-    preconditioner = block.state.preconditioner
-    if preconditioner is None or preconditioner.levels is None:
-        return 1
-    return min(block.shape[0], block.shape.numel() // block.shape[0])
+    rank = min(max(rank, c.LEAST_LAYER_RANK), c.MOST_MEMORY_RANK)
+    return min(c.NOISE_MEMORY * pace.noise, (step + min(step, c.SHORT)) / rank)
 
 
 def _inspects(step: int) -> bool:
     return step % c.INSPECTION_INTERVAL == 2
-
-
-def _within(value: float, limits: tuple[float, float]) -> float:
-    return min(max(value, limits[0]), limits[1])

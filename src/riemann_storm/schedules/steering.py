@@ -1,6 +1,7 @@
 """How the agreement of successive gradients steers the length of the preconditioned step."""
 
 import math
+import sys
 
 from .._method.block import Block
 from .._method.gauges import Reading
@@ -13,13 +14,19 @@ def travel(pace: AutoPace) -> float:
     return max(pace.agreement - c.TRAVEL, 0.0) / (1 - c.TRAVEL)
 
 
-def steer_gain(pace: AutoPace) -> float:
+def steer_gain(pace: AutoPace, reading: Reading) -> float:
     """Lengthen the step while gradients agree, and shorten it while they oppose, by the result."""
-    agreement = pace.agreement
-    change = c.DRIFT + c.RISE * max(agreement, 0.0) - c.FALL * max(c.OVERSHOOT - agreement, 0.0)
-    if pace.samples <= c.CAUTIOUS_STEPS and pace.gain < c.CAUTIOUS_GAIN:
-        change = c.RISE * (agreement - c.CAUTIOUS_AGREEMENT)
-    growth = math.exp(change)
+    # A start that may be good is on trial: it gets only as large a share of the rate as its
+    # agreement, so a short fine-tune stays gentle.
+    is_on_trial = pace.is_cautious and pace.samples <= 2 * c.SHORT
+    change = pace.agreement - (pace.ceiling * pace.gain if is_on_trial else c.OVERSHOOT)
+    if pace.agreement < c.OVERSHOOT:
+        change *= c.SLACK
+    if pace.is_settling:
+        # Moves below the weights' rounding agree perfectly. The mean would go on raising the
+        # gain long after they had begun to overshoot.
+        change = min(change, reading.agreement - c.OVERSHOOT)
+    growth = math.exp(c.RISE * change)
     pace.gain = min(max(pace.gain * growth, 1e-20), 1.0)
     return growth
 
@@ -32,31 +39,46 @@ def allowed_stride(pace: AutoPace, reading: Reading, growth: float) -> float:
     if pace.stride == 0:
         pace.stride = pace.reach
     elif reading.length > 0 and (reading.gradient > 0 or pace.mobility > 0):
-        recent = max(pace.last_move(reading), c.STRIDE_FALL * pace.stride)
-        pace.stride = max(min(recent, growth * pace.stride), c.LEAST_STRIDE * reading.norm, 1e-30)
-    return c.STRIDE_SLACK * pace.stride or math.inf
+        recent = max(pace.last_move(reading), c.FALL * pace.stride)
+        least = max(sys.float_info.epsilon * reading.norm, 1e-30)
+        pace.stride = max(min(recent, growth * pace.stride), least)
+    return c.SLACK * pace.stride or math.inf
 
 
 def follow_radius(pace: AutoPace, block: Block, size: float, is_regression: bool) -> None:
     """Let the radius follow the entries' root mean square ``size``, unless noise has raised it."""
-    least = c.LEAST_RADIUS if is_regression or len(block.shape) < 2 else c.LEAST_LAYER_RADIUS
     if block.geometry.compact:
         pace.radius = size
     elif pace.radius == 0:
-        pace.radius = max(size, least)
+        pace.radius = max(size, _least_radius(pace, block, size, is_regression))
     elif size > pace.radius:
-        chance = min(c.OUTWARD + c.CHANCE / math.sqrt(block.shape.numel()), c.TRAVEL)
-        push = min(max(pace.outward - chance, 0.0), 1.0)
-        pace.radius += min(c.RADIUS_RATE * push * (size - pace.radius), c.RADIUS_RISE * pace.radius)
-    elif pace.radius > c.RADIUS_SLACK * size and not travel(pace):
-        pace.radius = max(c.RADIUS_FALL * pace.radius, least)
+        pace.radius += c.SMOOTHING * push(pace, block) * (size - pace.radius)
 
 
-def advance_clock(pace: AutoPace, lr: float, is_layer: bool) -> None:
-    """Age by a step, less the part of the rate's decay that a scheduler has just taken over."""
+def _least_radius(pace: AutoPace, block: Block, size: float, is_regression: bool) -> float:
+    if pace.is_table and not pace.is_trained:  # however they start, its rows end near norm 1
+        return 1 / math.sqrt(block.shape[1])
+    if block.rank > 1 and not is_regression:
+        return c.LEAST_RADIUS if size else c.BLANK_RADIUS
+    return c.LEAST_RADIUS if pace.is_in_network and block.rank == 1 else c.COEFFICIENT_RADIUS
+
+
+def push(pace: AutoPace, block: Block) -> float:
+    """From 0 to 1: how steadily, beyond chance, the gradient drives the weights outwards."""
+    return 0.0 if block.geometry.compact else min(max(pace.outward - chance(block), 0.0), 1.0)
+
+
+def chance(block: Block) -> float:
+    """The cosine that noise explains."""
+    return min(1 / math.sqrt(block.shape.numel()), c.TRAVEL)
+
+
+def advance_clock(pace: AutoPace, lr: float) -> None:
+    """Age by a step, less the part of the rate's decay that a scheduler has just taken over.
+
+    While the weights travel the clock runs back, so a changed problem is followed.
+    """
     scheduled = 1 - lr / pace.last_lr if lr < pace.last_lr else 0.0
-    ageing = max(1 - 2 * (c.HALF_LIFE + pace.age) * scheduled, 0.0)
-    if not is_layer:
-        ageing *= 1 + c.CALMING * max(-pace.agreement, 0.0)
-    pace.age = max(pace.age + ageing - travel(pace) * (1 + c.REWIND * pace.age), 0.0)
+    ageing = max(1 - 2 * (c.SHORT + pace.age) * scheduled, 0.0)
+    pace.age = max(pace.age + ageing - travel(pace) * (1 + pace.age / c.SHORT), 0.0)
     pace.last_lr = lr

@@ -1,0 +1,45 @@
+"""The running average of the weights, at which a run finishes.
+
+It belongs to the point that the last step left. The user may overwrite that point in ways that
+torch does not record, so the step leaves a seal: a checksum of the point's offset from the average.
+"""
+
+import torch
+from torch import Tensor
+
+from .._tensors import Scalars, sums
+from .block import Block
+from .gauges import Gauge
+
+
+def seal(x: Tensor, average: Tensor) -> Tensor:
+    """One number for each member, which any edit of ``x`` changes, even a permutation.
+
+    The bits are summed as integers, so the device and the layout in memory do not matter.
+    """
+    bits = (x - average).float().view(torch.int32)
+    return sums(bits, dtype=torch.int32).float()
+
+
+def include(block: Block, weight: Scalars) -> None:
+    """Give the block's new point this weight in the average. New zeros start it afresh."""
+    state = block.state
+    if state.average is not None:
+        state.average.lerp_(block.x, 1.0 if block.pruned else weight)
+        state.gauges[Gauge.SEAL].copy_(seal(block.x, state.average))
+
+
+def finishing_point(block: Block) -> Tensor:
+    """A lone block's average, put on the manifold. That is ``x`` itself if the seal is broken.
+
+    This reads the device. Held zeros remain zero, so such a point is only near the manifold.
+    """
+    x, state = block.x, block.state
+    if state.average is None or not state.paces[0].span or state.average.equal(x):
+        return x
+    if seal(x, state.average) != state.gauges[Gauge.SEAL]:
+        return x
+    point = state.average.clone()
+    if state.held is None:
+        point = block.geometry.project(point)
+    return point if point.isfinite().all() else x

@@ -1,0 +1,39 @@
+"""What a parameter's first value and first gradient say about where it comes from."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import norms, sums
+
+#: Only this many of a matrix's vectors are compared, which is plenty and keeps the cost low.
+MOST_VECTORS = 256
+
+
+def correlation(layer: Tensor) -> Tensor:
+    """The squared overlaps of each matrix's vectors, over what independent signs would give.
+
+    That is about 1 for a random start, whatever its variances or its mask, and more after
+    training. It is 0 for orthogonal vectors. The vectors are those of the shorter side.
+    """
+    vectors = layer if layer.shape[1] <= layer.shape[2] else layer.mT
+    vectors = vectors[:, :: -(-vectors.shape[1] // MOST_VECTORS)]
+    # Some starts are all positive. Zeros belong to a mask, and stay out of the mean.
+    is_set = vectors != 0
+    centred = (vectors - (sums(vectors) / sums(is_set)).view(-1, 1, 1)).mul_(is_set)
+    centred /= centred.abs().amax((1, 2), keepdim=True)  # or fourth powers could underflow
+    overlaps = torch.bmm(centred, centred.mT)
+    overlaps.diagonal(0, 1, 2).zero_()
+    squares = centred.square_()
+    chance = sums(squares * (squares.sum(1, keepdim=True) - squares))
+    return (norms(overlaps).square() / chance).nan_to_num_(0, 0, 0)
+
+
+def is_uniform(stack: Tensor) -> Tensor:
+    """Whether each member's entries are all the same, as those of a new bias or gain are."""
+    least, most = stack.reshape(len(stack), -1).aminmax(dim=1)
+    return least == most
+
+
+def idle_rows(gradient: Tensor) -> Tensor:
+    """The share of each matrix's rows that have no gradient, as in a table of embeddings."""
+    return 1 - gradient.any(2).to(gradient.dtype).mean(1)

@@ -1,0 +1,55 @@
+"""Lending the model other weights for a while."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from . import solution
+from .allocation import Table
+from .closures import Buffers
+from .groups import Group
+from .interrupts import Uninterrupted
+from .precision import full_precision
+from .sharding import Replicas, overwrite
+
+
+class Preview:
+    """Only the parameters are written. The state never learns that they were away."""
+
+    def __init__(self) -> None:
+        #: While a preview is open: the weights that training goes on from.
+        self.iterates: dict[Tensor, Tensor] = {}
+        self._reports: list[solution.SparsifyReport] | None = None
+
+    def refuse(self, call: str) -> None:
+        if self._reports is not None:
+            raise RuntimeError(
+                f"{call} was called inside preview(), where the model has the finished weights "
+                "and not those that it trains on. Call it after the with block."
+            )
+
+    @contextmanager
+    def opened(
+        self, groups: list[Group], table: Table, model: nn.Module | None, replicas: Replicas
+    ) -> Iterator[list[solution.SparsifyReport]]:
+        if self._reports is not None:  # as when a validation hook saves a checkpoint
+            yield self._reports
+            return
+        with torch.inference_mode(False), torch.no_grad(), full_precision():
+            reports, changes = solution.finished(groups, table, keep=False)
+            points = {change.parameter: change.point for change in changes}
+            iterates, buffers = {p: p.detach().clone() for p in points}, Buffers(model)
+        try:
+            self.iterates, self._reports = iterates, reports
+            overwrite(points)
+            replicas.update()
+            del changes, points
+            yield reports
+        finally:
+            with Uninterrupted():
+                self.iterates, self._reports = {}, None
+                overwrite(iterates)
+                buffers.restore()
+                replicas.update()

@@ -1,0 +1,145 @@
+"""The default step on models that people bring: awkward inputs, starts and losses."""
+
+import math
+
+import ordinary
+import pytest
+import torch
+import zoo
+from helpers import minimise, stiefel, train
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+from riemann_storm import StoRADARM
+from riemann_storm._method import origins
+
+# Those that need no data set on the disk, and take a second or two.
+QUICK = ["word_counts", "one_hot_columns", "mixed_units", "factorisation", "completion"]
+QUICK += ["triangular", "lstm", "skip_gram"]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_the_defaults_match_those_of_adamw(name):
+    assert ordinary.score(name, "ours", 1).loss < 1.05 * ordinary.score(name, "AdamW", 1).loss
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("factorisation", 0.1), ("copying", 10 * math.log(8) / 120 / 5), ("gan", 0.15)],
+)
+def test_a_hard_problem_is_solved(name, most):
+    """Having learned nothing, they score 6, 0.17 and over 1."""
+    assert ordinary.score(name, "ours", 2).loss < most
+
+
+@given(
+    shape=st.sampled_from([(16, 16), (4, 300), (200, 12), (8, 6, 3, 3), (40,)]),
+    share=st.floats(0.05, 0.95),
+    closure=st.booleans(),
+)
+def test_entries_that_never_have_a_gradient_never_move(shape, share, closure):
+    torch.manual_seed(0)
+    start, target, is_live = *torch.randn(2, *shape), torch.rand(shape) < share
+    is_live.view(-1)[0] = True
+    optimizer = StoRADARM([x := nn.Parameter(start.clone())])
+    minimise(
+        optimizer, lambda: (is_live * (x - target - torch.randn(shape))).square().sum(), 25, closure
+    )
+    optimizer.sparsify()
+    assert torch.equal(x != start, is_live)
+
+
+@pytest.mark.parametrize("factor", [1e-2, 1e-4, 1e-8])
+def test_entries_with_a_tiny_gradient_move_like_the_others(factor):
+    is_faint, mixing = torch.rand(32, 32) < 0.5, torch.randn(4, 32)
+    optimizer = StoRADARM([x := nn.Parameter(torch.zeros(32, 32))])
+    for _ in range(100):
+        x.grad = torch.randn(32, 4) @ mixing * torch.where(is_faint, factor, 1.0)
+        optimizer.step()
+    assert 0.3 < x[is_faint].abs().mean() / x[~is_faint].abs().mean() < 3
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_converged_fit_does_not_burst(seed):
+    torch.manual_seed(seed)
+    problem = zoo.PROBLEMS["peak"]()
+    optimizer, errors = StoRADARM(problem.model.parameters()), []
+    for _ in range(1500):
+        minimise(optimizer, lambda: problem.loss(0), 1)
+        errors.append(abs(problem.model[0].item() - 656.4))
+    arrival = next(step for step, error in enumerate(errors) if error < 0.03)
+    assert max(errors[arrival + 100 :]) < 0.05
+
+
+def test_a_lone_number_under_noise_does_not_stall():
+    optimizer = StoRADARM([x := nn.Parameter(torch.tensor(0.0))])
+    minimise(optimizer, lambda: (x - 1 - torch.randn(())).square(), 1500)
+    optimizer.sparsify()
+    assert x.item() == pytest.approx(1, abs=0.15)
+
+
+STARTS = {
+    "normal": nn.init.normal_,
+    "tiny": lambda w: nn.init.normal_(w, std=1e-12),
+    "positive": nn.init.uniform_,
+    "masked": lambda w: nn.init.uniform_(w).tril_(),
+    "uneven": lambda w: nn.init.normal_(w).mul_(1 + 3 * torch.rand(w.shape[1])),
+}
+
+
+@pytest.mark.parametrize("start", STARTS)
+@pytest.mark.parametrize("shape", [(64, 64), (600, 300), (40, 2000)])
+def test_a_random_start_has_the_correlation_one(start, shape):
+    weights = STARTS[start](torch.empty(shape))
+    assert origins.correlation(weights[None]).item() == pytest.approx(1, abs=0.2)
+
+
+def test_the_correlation_is_its_definition():
+    w = torch.randn(5, 9).double()
+    w -= w.mean()
+    pairs = [w[i] * w[j] for i in range(5) for j in range(5) if i != j]
+    expected = sum(p.sum() ** 2 for p in pairs) / sum(p.square().sum() for p in pairs)
+    torch.testing.assert_close(origins.correlation(w[None])[0], expected)
+    assert origins.correlation(stiefel(9, 5).data[None]) < 1e-20
+
+
+def relative_moves(lr, schedule=None):
+    """Of a trained layer, its bias, an orthogonal neighbour and a new head, under noise."""
+    torch.manual_seed(0)
+    trained = [torch.randn(280, 280) + torch.randn(280, 8) @ torch.randn(8, 280) / 4 for _ in "ab"]
+    weights = [
+        *map(nn.Parameter, (*trained, torch.randn(280))),
+        stiefel(280, 20, dtype=torch.float32),
+    ]
+    weights.append(nn.Parameter(torch.randn(20, 280)))
+    starts, optimizer = [w.detach().clone() for w in weights], StoRADARM(weights, lr)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule or (lambda _: 1))
+    for _ in range(160):
+        for w, start in zip(weights, starts, strict=True):
+            w.grad = torch.randn_like(w) / start.norm() / w.numel() ** 0.5
+        optimizer.step()
+        scheduler.step()
+    return torch.stack([(w - s).norm() / s.norm() for w, s in zip(weights, starts, strict=True)])
+
+
+def test_trained_weights_move_gently_and_a_lower_lr_is_not_counted_twice():
+    usual, lowered, decayed = (
+        relative_moves(1.0),
+        relative_moves(0.1),
+        relative_moves(1.0, lambda n: 0.1),
+    )
+    assert (usual[:-1] < usual[-1] / 20).all()
+    torch.testing.assert_close(lowered / usual, torch.tensor([1, 1, 1, 1, 0.1]), rtol=0.15, atol=0)
+    torch.testing.assert_close(decayed / usual, torch.full((5,), 0.1), rtol=0.15, atol=0)
+
+
+def test_a_faint_layer_does_not_slow_a_free_one():
+    def run(faintness):
+        torch.manual_seed(0)
+        a, b, target = *map(nn.Parameter, torch.randn(2, 16, 16)), torch.randn(16, 16)
+        loss = lambda x: (a - target - x).square().sum() + faintness * (b * x).sum()  # noqa: E731
+        train(StoRADARM([a, b]), loss, torch.randn(100, 16, 16))
+        return a.detach()
+
+    torch.testing.assert_close(run(1e-12), run(1e-3))
