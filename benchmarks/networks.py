@@ -7,6 +7,7 @@ pruning    Sparsity, against unconstrained networks under AdamW with magnitude p
 
 import argparse
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -30,6 +31,8 @@ ADAM_STARTS = {
     "embeddings": (-3, -9, -8, -1),
 }
 FINE_TUNING_STEPS = 100
+# Our objective is looked at whenever the run has gone on by one part in this many.
+LOOKS = 12
 
 
 def adam_run(task: Task, powers: GridPoint, seed: int) -> Run:
@@ -40,11 +43,9 @@ def adam_run(task: Task, powers: GridPoint, seed: int) -> Run:
     return Run(task, model, optimizer, seed, decay, strength=task.strength)
 
 
-def our_run(task: Task, seed: int, lr: float = 1.0, decays: bool = False) -> Run:
+def our_run(task: Task, seed: int, lr: float = 1.0) -> Run:
     model = task.model(seed)
-    optimizer = ours(task, model, L1(task.strength), lr)
-    after_step = [cosine(optimizer, task.steps)] if decays else []
-    return Run(task, model, optimizer, seed, *after_step, strength=task.strength)
+    return Run(task, model, ours(task, model, L1(task.strength), lr), seed, strength=task.strength)
 
 
 def finished(make: Callable[..., Run], task: Task, *arguments: object) -> Outcome:
@@ -61,44 +62,53 @@ def tuned_adam(name: str, results: Results[Outcome]) -> GridPoint:
 
 def side_by_side(task: Task, powers: GridPoint, seed: int) -> dict[str, Outcome]:
     """Adam and ours take turns, so that a change in the machine's speed hits both alike."""
-    adam, own = adam_run(task, powers, seed), our_run(task, seed)
+    adam, own, looks = adam_run(task, powers, seed), our_run(task, seed), []
     reserve = 0.0  # the time that sparsify() will take out of our allowance
+    due = [round(task.steps * look / LOOKS) for look in range(LOOKS // 3, LOOKS + 1)]
+
+    def train(seconds: float) -> None:
+        while due and own.train(due[0], seconds).steps == due[0]:
+            looks.append(own.outcome())
+            due.pop(0)
+
     for turn, steps in enumerate(np.linspace(0, task.steps, 40)):
-        own.train(task.steps, adam.train(steps).seconds - reserve)
+        train(adam.train(steps).seconds - reserve)
         if turn == 24:
             reserve = own.outcome().seconds - own.seconds
-    allowance = adam.seconds - reserve
-    stops = {"equal steps": {"steps": task.steps}, "equal time": {"seconds": allowance}}
-    order = list(stops)[:: 1 if own.steps == task.steps else -1]  # whichever comes first
-    return {"Adam": adam.outcome()} | {key: own.train(**stops[key]).outcome() for key in order}
+    outcomes = {
+        "Adam": adam.outcome(),
+        "equal time": own.train(seconds=adam.seconds - reserve).outcome(),
+    }
+    train(math.inf)
+    arrivals = (look for look in looks if look.objective <= outcomes["Adam"].objective)
+    never = looks[-1]._replace(steps=math.inf)
+    return outcomes | {"equal steps": looks[-1], "arrival": next(arrivals, never)}
 
 
 def race(name: str, seed: int, results: Results[Outcome]) -> list[Outcome]:
-    """Adam; ours at equal steps and at equal time; and ours with cosine decay."""
+    """Adam; ours at equal steps and at equal time; and ours as it first reaches Adam's result."""
     task, powers = TASKS[name], tuned_adam(name, results)
     found = functools.cache(lambda: side_by_side(task, powers, seed))
-    plain = [
-        results.get(f"{name} | {key} | {seed}", lambda key=key: found()[key])
-        for key in ("Adam", "equal steps", "equal time")
-    ]
     return [
-        *plain,
-        results.get(f"{name} | cosine | {seed}", finished, our_run, task, seed, 1.0, True),
+        results.get(f"{name} | {key} | {seed}", lambda key=key: found()[key])
+        for key in ("Adam", "equal steps", "equal time", "arrival")
     ]
 
 
 def penalty_rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[list[str]]:
-    gaps = []
+    gaps, shares = [], []
     for name in names:
-        means = np.mean([race(name, seed, results) for seed in range(seeds)], axis=0)
-        adam, plain, _, decayed = (Outcome(*row) for row in means)
-        gaps.append(means[1:, 0] / adam.objective - 1)
+        races = [race(name, seed, results) for seed in range(seeds)]
+        adam, plain, timed, _ = (Outcome(*row) for row in np.mean(races, axis=0))
+        gaps.append([own.objective / adam.objective - 1 for own in (plain, timed)])
+        shares.append(np.median([arrival.steps / adam.steps for *_, arrival in races]))
         yield [
             *(name, rates(tuned_adam(name, results)), f"{adam.objective:.4g}"),
             *(f"{gap:+.1%}" for gap in gaps[-1]),
-            *(f"{plain.zeros:.0%}", f"{decayed.zeros:.0%}", f"{plain.seconds / adam.seconds:.2f}"),
+            *(f"{shares[-1]:.2f}", f"{plain.zeros:.0%}", f"{plain.seconds / adam.seconds:.2f}"),
         ]
-    yield ["mean", "", "", *(f"{gap:+.1%}" for gap in np.mean(gaps, axis=0)), "", "", ""]
+    means = (f"{gap:+.1%}" for gap in np.mean(gaps, axis=0))
+    yield ["mean", "", "", *means, f"{np.median(shares):.2f} (median)", "", ""]
 
 
 def fine_tuned(task: Task, powers: GridPoint) -> dict[str, Outcome]:
@@ -148,7 +158,7 @@ def main(argv: list[str] | None = None) -> None:
     results = Results(options.output / "networks.jsonl", Outcome)
     if options.part == "penalty":
         header = ["network", "Adam's rates", "its objective", "ours, equal steps", "equal time"]
-        header += ["with cosine decay", "zeros", "with cosine decay", "time / Adam's"]
+        header += ["our steps to its objective / its", "zeros", "time / Adam's"]
         print_table(header, penalty_rows(options.networks, options.starts, results))
     elif options.part == "stress":
         header = ["network", "usual run", "lr=3", "ten times as long", "twice as wide"]

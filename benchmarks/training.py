@@ -1,6 +1,6 @@
 """One training run of a benchmark network, by us or by a rival."""
 
-import copy
+import contextlib
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -109,16 +109,13 @@ class Run:
         return self
 
     def outcome(self) -> Outcome:
-        """If the optimizer is ours, this scores a copy after ``sparsify()``, on the clock."""
-        model, seconds = self.model, self.seconds
-        if isinstance(self.optimizer, StoRADARM):
-            model, optimizer = copy.deepcopy((self.model, self.optimizer))
-            began = time.perf_counter()
-            optimizer.sparsify()
-            seconds += time.perf_counter() - began
-        count, factor = _EVALUATION
-        loss = self._loss(model, count, factor * self.task.batch_size)
-        weights = torch.cat([weight.detach().flatten() for weight in self.task.penalised(model)])
+        """If the optimizer is ours, this scores the finished model, and finishing is on the clock."""
+        is_ours, began = isinstance(self.optimizer, StoRADARM), time.perf_counter()
+        with self.optimizer.preview() if is_ours else contextlib.nullcontext():
+            seconds = self.seconds + time.perf_counter() - began
+            count, factor = _EVALUATION
+            loss = self._loss(self.model, count, factor * self.task.batch_size)
+            weights = torch.cat([w.detach().flatten() for w in self.task.penalised(self.model)])
         objective = loss + self.strength * weights.abs().sum().item()
         return Outcome(objective, loss, (weights == 0).float().mean().item(), seconds, self.steps)
 

@@ -129,11 +129,9 @@ def muon(task: Task, powers: GridPoint, seed: int) -> Run:
     )
 
 
-def our_run(task: Task, seed: int, horizon: int = 0) -> Run:
-    """With a ``horizon``, the rate decays to zero over that many steps, as the rivals' does."""
+def our_run(task: Task, seed: int) -> Run:
     model = task.model(seed)
-    optimizer = StoRADARM(model.parameters(), model=model)
-    return Run(task, model, optimizer, seed, *([cosine(optimizer, horizon)] if horizon else []))
+    return Run(task, model, StoRADARM(model.parameters(), model=model), seed)
 
 
 RIVALS = {"POGO": pogo, "parametrisation": parametrised, "Muon": muon}
@@ -154,7 +152,7 @@ class Race:
         self.name, self.task, self.seeds = name, TASKS[name], range(options.starts)
         self.curves = Results(options.output / "unpenalised_networks.jsonl", Curve)
         self.paces = Results(options.output / "unpenalised_paces.jsonl", Pace)
-        self.powers = {rival: self.tuned(rival) for rival in RIVALS}
+        self.powers = {rival: self.tuned(rival) for rival in options.rivals}
 
     def tuned(self, rival: str) -> GridPoint:
         special, rest = STARTS[self.name]
@@ -178,24 +176,14 @@ class Race:
     def goal(self, rival: str, seed: int) -> float:
         return (1 + TOLERANCE) * self.theirs(rival, seed).losses[-1]
 
-    def ours(self, seed: int, horizon: int) -> Curve:
-        lowest = min(self.goal(rival, seed) for rival in RIVALS)
-        first, last = (horizon or self.task.steps) / 4, horizon or PATIENCE * self.task.steps
-        return self.curves.get(
-            f"{self.name} | ours | {horizon} | {seed}",
-            lambda: follow(our_run(self.task, seed, horizon), first, last, lowest),
+    def step_ratio(self, rival: str, seed: int) -> float:
+        """Our steps to the rival's goal, over its own."""
+        goal, steps = self.goal(rival, seed), self.task.steps
+        curve = self.curves.get(
+            f"{self.name} | ours | against {rival} | {seed}",
+            lambda: follow(our_run(self.task, seed), steps / 4, PATIENCE * steps, goal),
         )
-
-    def step_ratio(self, rival: str, horizons: list[int]) -> float:
-        """Our steps over the rival's, with the first of the horizons at which we get there."""
-
-        def ratio(seed: int) -> float:
-            goal = self.goal(rival, seed)
-            needed = (self.ours(seed, horizon).steps_to(goal) for horizon in horizons)
-            steps = next(filter(math.isfinite, needed), math.inf)
-            return steps / self.theirs(rival, seed).steps_to(goal)
-
-        return statistics.median(map(ratio, self.seeds))
+        return curve.steps_to(goal) / self.theirs(rival, seed).steps_to(goal)
 
     def pace(self, rival: str) -> Pace:
         runs = our_run(self.task, 0), RIVALS[rival](self.task, self.powers[rival], 0)
@@ -205,25 +193,27 @@ class Race:
         pace = self.paces.get(f"{self.name} | {rival}", self.pace, rival)
         cost = pace.ours / pace.rival
         loss = statistics.mean(self.theirs(rival, seed).losses[-1] for seed in self.seeds)
-        doublings = [self.task.steps << power for power in range(PATIENCE.bit_length())]
-        times = (cost * self.step_ratio(rival, horizons) for horizons in ([0], doublings))
-        cells = (
-            f"{time:.2f}" if time < math.inf else f"over {PATIENCE * cost:.1f}" for time in times
-        )
-        return [self.name, rival, rates(self.powers[rival]), f"{loss:.4g}", f"{cost:.2f}", *cells]
+        steps = statistics.median(self.step_ratio(rival, seed) for seed in self.seeds)
+        ratios = (f"{ratio:.2f}" for ratio in (cost, steps, cost * steps))
+        return [self.name, rival, rates(self.powers[rival]), f"{loss:.4g}", *ratios]
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", nargs="+", choices=STARTS, default=list(STARTS))
+    parser.add_argument("--rivals", nargs="+", choices=RIVALS, default=list(RIVALS))
     parser.add_argument("--starts", type=int, default=3)
     add_output_option(parser)
     options = parser.parse_args(argv)
     start()
     header = ["network", "rival", "its rates", "its loss"]
-    header += ["our time for a step / its", "our time to its loss / its", "with cosine decay"]
+    header += [
+        "our time for a step / its",
+        "our steps to its loss / its",
+        "our time to its loss / its",
+    ]
     races = (Race(name, options) for name in options.networks)
-    print_table(header, (race.row(rival) for race in races for rival in RIVALS))
+    print_table(header, (race.row(rival) for race in races for rival in options.rivals))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ A rival's rate, its momentum and the length of its cosine decay are all tuned, f
 """
 
 import argparse
+import contextlib
 import functools
 import math
 import statistics
@@ -163,11 +164,13 @@ class Descent:
             self.decay()
 
     def arrival(self, goal: float, limit: float) -> Arrival:
-        """Look at the point whenever the run has grown by a twentieth."""
+        """Look at the finished point whenever the run has grown by a twentieth."""
         first, steps, left = self.problem.shortfall(self.point()), 0, 1.0
         while steps < min(self.horizon, limit) and goal < left:
             self.step(count := min(1 + steps // 20, self.horizon - steps))
-            steps, left = steps + count, self.problem.shortfall(self.point()) / first
+            is_ours = isinstance(self.optimizer, StoRADARM)
+            with self.optimizer.preview() if is_ours else contextlib.nullcontext():
+                steps, left = steps + count, self.problem.shortfall(self.point()) / first
         return Arrival(steps if left <= goal else math.inf, left)
 
 

@@ -78,6 +78,8 @@ def train(
         optimizer.step()
         scheduler.step()
         after_step(step)
+    if isinstance(optimizer, StoRADARM):
+        optimizer.sparsify()
 
 
 def with_our_adapters(base: nn.Module, tokens: Tensor, steps: int) -> tuple[nn.Module, dict]:

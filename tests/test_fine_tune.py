@@ -14,7 +14,9 @@ SAME = {
     "mark": PLAIN.encode("utf-8-sig"),
     "UTF-16": PLAIN.encode("utf-16"),
     "Windows": PLAIN.replace("\n", "\r\n").encode(),
-    "spreadsheet": 'Export\n\nId;Category ;Text;\n1;a;"café, ""bar""";\n;;;\n2; b;"two\nlines";'.encode(),
+    "spreadsheet": (
+        'Export\n\nId;Category ;Text;\n1;a;"café, ""bar""";\n;;;\n2; b;"two\nlines";'
+    ).encode(),
 }
 BAD = {
     "is empty": b" \n",

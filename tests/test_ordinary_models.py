@@ -101,7 +101,6 @@ def test_the_correlation_is_its_definition():
     pairs = [w[i] * w[j] for i in range(5) for j in range(5) if i != j]
     expected = sum(p.sum() ** 2 for p in pairs) / sum(p.square().sum() for p in pairs)
     torch.testing.assert_close(origins.correlation(w[None])[0], expected)
-    assert origins.correlation(stiefel(9, 5).data[None]) < 1e-20
 
 
 def relative_moves(lr, schedule=None):

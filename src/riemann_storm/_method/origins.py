@@ -13,7 +13,7 @@ def correlation(layer: Tensor) -> Tensor:
     """The squared overlaps of each matrix's vectors, over what independent signs would give.
 
     That is about 1 for a random start, whatever its variances or its mask, and more after
-    training. It is 0 for orthogonal vectors. The vectors are those of the shorter side.
+    training. The vectors are those of the shorter side.
     """
     vectors = layer if layer.shape[1] <= layer.shape[2] else layer.mT
     vectors = vectors[:, :: -(-vectors.shape[1] // MOST_VECTORS)]

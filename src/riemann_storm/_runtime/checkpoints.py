@@ -57,6 +57,7 @@ def export(
                     own[_ITERATE] = iterates[parameter].clone()
                 entries = state[index] = padded(own, group, position, with_previous)
             contents = {"state": _shapes(entries), "entries": len(entries)}
+            contents["previewed"] = _ITERATE in entries
             saved["layout"].append(_describe_parameter(group, position) | contents)
         saved_groups.append(saved)
     return packed | {"format_version": FORMAT_VERSION, "state": state, "param_groups": saved_groups}
@@ -136,7 +137,7 @@ def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[Any, Any
             if parameter.requires_grad:
                 result[parameter] = blank_entries(group, position)
             continue
-        if _ITERATE in layout["state"] and _ITERATE not in entries:
+        if layout.get("previewed") and _ITERATE not in entries:
             raise ValueError(
                 f"The checkpoint was taken inside preview(), but the weights that {name} trains on "
                 "were not loaded, as happens under dcp.load. Convert it as docs/checkpoints.md "

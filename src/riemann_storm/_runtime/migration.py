@@ -50,7 +50,7 @@ def _from_version_2(old: Entries) -> Entries:
     new = old | {"gauges": gauges, "span": 0.0}
     if "gain" in old:
         # Evening may raise a rate at once. The gain makes up for that, and then recovers.
-        new["gain"] = old["gain"] / constants.MOST_EVENING if old["step"] else old["gain"]
+        new["gain"] = old["gain"] / constants.SLACK if old["step"] else old["gain"]
         new = vars(AutoPace(is_cautious=True)) | new
     return new
 

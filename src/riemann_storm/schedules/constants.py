@@ -9,7 +9,7 @@
 #: moments must remember a rare word until it comes again, and take the second. By then the early
 #: part of a run is over too, in which gradients date fast and weights have far to go.
 SHORT, LONG = 50.0, 200.0
-#: A gradient or a move may exceed its usual size by this factor. Beyond that it is an accident.
+#: A gradient, a move or a rate may exceed its usual size by this factor, but no more.
 SLACK = 4.0
 #: A record of recent moves, and ``beta``, fall by at most this factor in a step.
 FALL = 0.9
@@ -30,6 +30,8 @@ TRUST = 0.03
 RATE = 0.12
 #: A matrix of at least this rank counts as a network's layer. Anything smaller is a regression.
 LEAST_LAYER_RANK = 10
+#: That reaches its minimum and should calm down. It ages faster by this times any disagreement.
+CALMING = 12.0
 #: Under a strong penalty, weights have far to go at a steady pull. A layer's first rate then rises
 #: up to this factor. The rise halves where the squared ratio of noise to pull is FAINT_PULL.
 PENALISED_RATE, FAINT_PULL = 6.0, 450.0
@@ -44,14 +46,15 @@ LENGTH, BOOST = 0.25, 6.0
 LEAST_RADIUS = 0.005
 #: The radius of a matrix that starts at zero, and the least one of a regression's coefficients.
 BLANK_RADIUS, COEFFICIENT_RADIUS = 0.02, 0.1
+#: A radius rises by at most this share in a step, or it would outrun a dual variable.
+RADIUS_RISE = 0.05
 #: Weights that are pushed outwards started too small. Their rate gains this times the push, up to
 #: the second number.
 HASTE, MOST_HASTE = 50.0, 8.0
 #: A matrix is a table if over this share of its rows have no first gradient.
 IDLE_ROWS = 0.2
-#: Evening raises a rate by at most the first factor. It lowers only those of matrices that are
-#: over the second factor more sensitive than the typical one.
-MOST_EVENING, ORDINARY_SENSITIVITY = 4.0, 2.0
+#: Evening slows only a layer that is over this many times as sensitive as the typical matrix.
+ORDINARY_SENSITIVITY = 2.0
 #: A matrix is trained if its correlation is over ``1 + TRAINED_MARGIN / rank``, which is six
 #: deviations of a random start's. It then gets at most ``TRAINED_WIDTH / width`` of the rate.
 TRAINED_MARGIN, TRAINED_WIDTH = 12.0, 16.0

@@ -19,7 +19,7 @@ def descends(block: Block, pace: AutoPace, setting: Setting) -> bool:
 
 
 def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
-    """``zeta`` falls as a power of time, which removes the noise, and agreement corrects its factor."""
+    """``zeta`` falls with time, which removes the noise, and agreement corrects its factor."""
     step, clip = block.state.step + 1, pace.clip(reading.gradient)
     radius, rounding = block.geometry.radius(block.shape, reading.norm), rounding_level(pace)
     if _inspects(step - 1):

@@ -115,7 +115,7 @@ class AutoPace(Pace):
         """The share of the way to ``u`` that ``y`` moves in this step: about ``1 / T``."""
         return min(c.DUAL_DAMPING * self.step_size / self.dual_scale, 0.5)
 
-    def follow(self, lr: float, unit_size: float, memory: float) -> None:
+    def follow(self, lr: float, unit_size: float, memory: float, fall: float = c.FALL) -> None:
         """Set the next ``beta``, given ``zeta / lr`` and ``T``."""
         self.step_size = lr * unit_size
         if lr < self.followed_lr:
@@ -125,7 +125,7 @@ class AutoPace(Pace):
         if self.balance < 1:
             wanted = min(wanted, self.dual_scale)
         if wanted > 0:
-            self.dual_scale = min(max(wanted, c.FALL * self.dual_scale, 1e-30), 1e30)
+            self.dual_scale = min(max(wanted, fall * self.dual_scale, 1e-30), 1e30)
 
     def rebalance(self, factor: float) -> None:
         """Change ``beta``, and with it the longest stable step, by at most ``factor``."""

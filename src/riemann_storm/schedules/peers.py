@@ -53,7 +53,7 @@ def _is_trained(member: _Member) -> bool | None:
     block, _, reading = member
     if reading.uniform:
         return False
-    if block.rank < 2 or block.geometry.compact or reading.correlation < c.ROUNDING:
+    if block.rank < 2 or block.geometry.compact:
         return None
     return reading.correlation > 1 + c.TRAINED_MARGIN / min(block.rank, MOST_VECTORS)
 
@@ -78,7 +78,7 @@ def _even_out(members: list[_Member]) -> None:
         if member.block.rank < c.LEAST_LAYER_RANK:
             continue
         if ratio > 1:
-            pace.evening = min(math.sqrt(ratio), 1.0 if pace.is_trained else c.MOST_EVENING)
+            pace.evening = min(math.sqrt(ratio), 1.0 if pace.is_trained else c.SLACK)
         else:
             pace.evening = min(max(c.ORDINARY_SENSITIVITY * ratio, _least(member)), 1.0)
 

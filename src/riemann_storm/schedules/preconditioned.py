@@ -10,7 +10,7 @@ from .._method.update import Plan
 from . import constants as c
 from .base import Setting
 from .pace import AutoPace
-from .steering import advance_clock, allowed_stride, chance, follow_radius, push, steer_gain
+from .steering import advance_clock, allowed_stride, chance, follow_radius, push, steer_gain, travel
 
 
 def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
@@ -27,16 +27,18 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
     average_weight = pace.average_weight(is_penalised, chance(block))
     stride = allowed_stride(pace, reading, growth=steer_gain(pace, reading))
     follow_radius(pace, block, reading.norm / root_size, is_penalised and not is_layer)
-    advance_clock(pace, lr)
+    advance_clock(pace, lr, is_layer or pace.is_in_network)
 
     # A user who lowers lr to fine-tune has done the ceiling's work already.
     pace.peak_lr = max(pace.peak_lr, setting.peak_lr)
     ceiling = min(pace.ceiling / min(pace.peak_lr, 1.0), 1.0)
     rate = c.RATE * pace.radius * ceiling / math.sqrt(1 + pace.age / c.SHORT)
-    rate *= pace.gain * pace.evening * _haste(block, pace, is_penalised)
+    rate *= pace.gain * pace.evening * _haste(block, pace, setting)
     size, reach = rate, rate * root_size
     if rank > 1 or pace.is_in_network:
-        size, reach = c.BOOST * size, c.LENGTH * reach
+        # A network's first gradients agree too, while its layers must still be warmed up.
+        length = c.LENGTH + (1 - c.LENGTH) * (0.0 if pace.is_in_network else travel(pace))
+        size, reach = c.BOOST * size, length * reach
     pace.is_settling, pace.reach = stride < reach, min(reach, stride)
     pace.full_slope = max(pace.reach / size, 1e-30)
     size = pace.reach / max(pace.full_slope, reading.length)  # if this direction is like the last
@@ -48,7 +50,9 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
         plainness += (1 - plainness) / (1 + c.NOISE_MEMORY * pace.noise) if step > 2 else 0.0
         stretch = 1 / math.sqrt(plainness) if rank > 1 else 1.0
         mobility = pace.mobility / (1 + floor * pace.mobility)
-        pace.follow(lr, size * mobility, max(_memory(pace, step, rank), stretch))
+        # A pull that stiffened while the weights travel could trap them on the way.
+        fall = c.FALL ** (1 - travel(pace)) if pace.samples <= c.SHORT else c.FALL
+        pace.follow(lr, size * mobility, max(_memory(pace, step, rank), stretch), fall)
         # The pull is a spring of stiffness 1 / beta. No entry may be so mobile as to overshoot it.
         floor += 0.5 * c.DUAL_DAMPING * stretch * lr * size / beta
 
@@ -73,14 +77,16 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
     )
 
 
-def _haste(block: Block, pace: AutoPace, is_penalised: bool) -> float:
+def _haste(block: Block, pace: AutoPace, setting: Setting) -> float:
     """The factor on the rate of weights that have far to go."""
     # A loss that wants larger outputs pushes on every layer. The one that it feels most should
     # answer, so that a new head grows before the adapters below it are bent to do so.
-    factor = 1 + pace.prominence * min(c.HASTE * push(pace, block), c.MOST_HASTE)
+    factor = 1.0
+    if not setting.is_composed:  # its dual variable would be left behind
+        factor += pace.prominence * min(c.HASTE * push(pace, block), c.MOST_HASTE)
     if block.rank < c.LEAST_LAYER_RANK:
         return factor
-    if is_penalised and not pace.is_trained:
+    if is_pulled(setting.terms, block) and not pace.is_trained:
         fading = (1 + (pace.noise / c.FAINT_PULL) ** 2) * (1 + pace.age / c.LONG)
         factor += (c.PENALISED_RATE - 1) / fading
     if (held := block.state.held) is not None and not held.kept:

@@ -18,7 +18,7 @@ def steer_gain(pace: AutoPace, reading: Reading) -> float:
     """Lengthen the step while gradients agree, and shorten it while they oppose, by the result."""
     # A start that may be good is on trial: it gets only as large a share of the rate as its
     # agreement, so a short fine-tune stays gentle.
-    is_on_trial = pace.is_cautious and pace.samples <= 2 * c.SHORT
+    is_on_trial = pace.is_cautious and pace.samples <= 2 * c.SHORT and not travel(pace)
     change = pace.agreement - (pace.ceiling * pace.gain if is_on_trial else c.OVERSHOOT)
     if pace.agreement < c.OVERSHOOT:
         change *= c.SLACK
@@ -52,7 +52,8 @@ def follow_radius(pace: AutoPace, block: Block, size: float, is_regression: bool
     elif pace.radius == 0:
         pace.radius = max(size, _least_radius(pace, block, size, is_regression))
     elif size > pace.radius:
-        pace.radius += c.SMOOTHING * push(pace, block) * (size - pace.radius)
+        wanted = pace.radius + c.SMOOTHING * push(pace, block) * (size - pace.radius)
+        pace.radius = min(wanted, pace.radius * (1 + c.RADIUS_RISE))
 
 
 def _least_radius(pace: AutoPace, block: Block, size: float, is_regression: bool) -> float:
@@ -73,12 +74,14 @@ def chance(block: Block) -> float:
     return min(1 / math.sqrt(block.shape.numel()), c.TRAVEL)
 
 
-def advance_clock(pace: AutoPace, lr: float) -> None:
+def advance_clock(pace: AutoPace, lr: float, is_layer: bool) -> None:
     """Age by a step, less the part of the rate's decay that a scheduler has just taken over.
 
     While the weights travel the clock runs back, so a changed problem is followed.
     """
     scheduled = 1 - lr / pace.last_lr if lr < pace.last_lr else 0.0
     ageing = max(1 - 2 * (c.SHORT + pace.age) * scheduled, 0.0)
+    if not is_layer:
+        ageing *= 1 + c.CALMING * max(-pace.agreement, 0.0)
     pace.age = max(pace.age + ageing - travel(pace) * (1 + pace.age / c.SHORT), 0.0)
     pace.last_lr = lr

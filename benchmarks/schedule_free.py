@@ -1,0 +1,62 @@
+"""With no tuning on either side: our defaults against Schedule-Free AdamW's published setting.
+
+Neither has a constraint or a penalty.
+"""
+
+import argparse
+import statistics
+
+import torch
+from architectures import TASKS, Task
+from common import Results, add_output_option, print_table, start
+from schedulefree import AdamWScheduleFree
+from training import Outcome, Run
+
+from riemann_storm import StoRADARM
+
+SETTING = {"lr": 0.0025, "betas": (0.9, 0.9955), "weight_decay": 0.081}
+WARM_UP_SHARE = 0.02
+# Its authors advise renewing BatchNorm's statistics at the averaged point.
+RENEWAL_BATCHES = 50
+
+
+def rival(task: Task, seed: int) -> Outcome:
+    model, warm_up = task.model(seed, orthogonal=False), round(WARM_UP_SHARE * task.steps)
+    (optimizer := AdamWScheduleFree(model.parameters(), warmup_steps=warm_up, **SETTING)).train()
+    run = Run(task, model, optimizer, seed).train(task.steps)
+    optimizer.eval()
+    with torch.no_grad():
+        for _ in range(RENEWAL_BATCHES):
+            task.loss(model, task.batch_size, run.random)
+    return run.outcome()
+
+
+def ours(task: Task, seed: int) -> Outcome:
+    model = task.model(seed, orthogonal=False)
+    return Run(task, model, StoRADARM(model.parameters()), seed).train(task.steps).outcome()
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--networks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--starts", type=int, default=3)
+    add_output_option(parser)
+    options = parser.parse_args(argv)
+    start()
+    results = Results(options.output / "schedule_free.jsonl", Outcome)
+
+    def row(name: str) -> list[str]:
+        theirs, own = (
+            statistics.mean(
+                results.get(f"{name} | {run.__name__} | {seed}", run, TASKS[name], seed).loss
+                for seed in range(options.starts)
+            )
+            for run in (rival, ours)
+        )
+        return [name, f"{theirs:.4g}", f"{own:.4g}", f"{own / theirs - 1:+.1%}"]
+
+    print_table(["network", "its loss", "ours", "difference"], map(row, options.networks))
+
+
+if __name__ == "__main__":
+    main()
