@@ -12,6 +12,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 from riemann_storm import L1, Composed, PaperSchedule, Prox, Sparsity, StoRADARM, make_orthogonal
+from riemann_storm._method.gauges import Gauge
 
 
 def run(closure, rank=None):
@@ -55,7 +56,8 @@ def run_sharded(case, rank=None, folder=None):
 
     def build():
         torch.manual_seed(0)
-        model = nn.Sequential(nn.Linear(10, 7), nn.Tanh(), nn.Linear(7, 3)).double()
+        # The last bias has the shape of the gauges, which must not be sharded with it.
+        model = nn.Sequential(nn.Linear(10, 7), nn.Tanh(), nn.Linear(7, len(Gauge))).double()
         make_orthogonal(model[0])
         if rank is not None:
             mesh = distributed.device_mesh.init_device_mesh("cpu", (2,))
@@ -76,6 +78,12 @@ def run_sharded(case, rank=None, folder=None):
     model, optimizer = build()
     train(optimizer, classifier_loss(model), stream[:20], closure)
     result = {"penalty": optimizer.penalty_value().item()}
+    with torch.no_grad():  # FSDP2 keeps the root's gathered weights after an evaluation
+        probe = labelled_batches(1, dtype=torch.float64)[0][0]
+        result["outputs"] = [model(probe)]
+        with optimizer.preview():
+            result["outputs"].append(model(probe))
+        result["outputs"].append(model(probe))
     if rank is not None:
         resumed = build()
         by_state_dicts((model, optimizer), resumed, folder / case)
@@ -96,6 +104,26 @@ def pruned_under_ddp(rank):
     return model[0].weight.detach()
 
 
+def finished_under_zero():
+    """The weights before, inside and after a preview, and after sparsify(); and a refusal."""
+    wrapped = nn.parallel.DistributedDataParallel(model := network())
+    optimizer = ZeroRedundancyOptimizer(model.parameters(), StoRADARM, penalty=L1(0.03))
+    train(optimizer, classifier_loss(wrapped), labelled_batches(100))
+
+    def weights():
+        return nn.utils.parameters_to_vector(model.parameters()).detach()
+
+    seen = [weights()]
+    with optimizer.optim.preview():
+        seen.append(weights())
+    seen.append(weights())
+    optimizer.optim.sparsify()
+    try:
+        optimizer.step(lambda: 0)
+    except RuntimeError as error:
+        return [*seen, weights()], str(error)
+
+
 def joint_under_zero():
     term = Composed(L1(0.1), lambda *parameters: sum(p.sum() for p in parameters), joint=True)
     try:
@@ -113,6 +141,7 @@ if __name__ == "__main__":
     results = {False: run(False, rank), True: run(True, rank)}
     results["sharded"] = {case: run_sharded(case, rank, folder) for case in SHARDED_CASES}
     results |= {"pruned": pruned_under_ddp(rank), "joint under ZeRO": joint_under_zero()}
+    results["ZeRO"] = finished_under_zero()
     torch.save(results, folder / f"{rank}.pt")
     distributed.barrier()
     distributed.destroy_process_group()

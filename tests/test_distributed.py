@@ -45,6 +45,8 @@ def test_fsdp2_matches_one_process_and_resumes(ranks, case):
     alone = ddp_worker.run_sharded(case)
     torch.testing.assert_close(sharded[0]["weights"], alone["weights"])
     assert sharded[0]["penalty"] == pytest.approx(alone["penalty"])
+    torch.testing.assert_close(sharded[0]["outputs"], alone["outputs"])
+    assert not torch.equal(*alone["outputs"][:2])
     first = sharded[0]["weights"][0]
     assert torch.equal(first == 0, alone["weights"][0] == 0)
     assert (first == 0).any()
@@ -57,8 +59,16 @@ def test_ddp_keeps_a_share_of_zeros(ranks):
     assert (ranks[0]["pruned"] == 0).double().mean() == 0.5
 
 
+def test_zero_redundancy_gives_every_rank_the_finished_model(ranks):
+    before, inside, after, final = ranks[0]["ZeRO"][0]
+    assert_identical(ranks[1]["ZeRO"][0], [before, final, before, final])
+    assert_identical([inside, after], [final, before])
+    assert (final == 0).any()
+
+
 def test_what_cannot_be_right_is_refused(ranks):
     assert "ZeroRedundancyOptimizer" in ranks[0]["joint under ZeRO"]
+    assert "variance_reduction=False" in ranks[0]["ZeRO"][1]
 
 
 def test_the_example_runs_under_torchrun():

@@ -1,6 +1,8 @@
 """The documented snippets, and Hugging Face's Trainer."""
 
+import copy
 import re
+import shutil
 from pathlib import Path
 
 import language
@@ -36,7 +38,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 def run(snippet, **names):
     names |= {name: getattr(riemann_storm, name) for name in riemann_storm.__all__}
-    exec(snippet, names := names | {"device": "cpu", "torch": torch})
+    exec(snippet, names := {"checkpoint": None} | names | {"device": "cpu", "torch": torch})
     return names
 
 
@@ -50,7 +52,7 @@ def test_a_recipe_trains(snippet):
         torch.utils.data.DataLoader(labelled_batches(100), batch_size=None),
     )
     before, table = loss(everything), dict(zip(("inputs", "classes"), everything, strict=True))
-    names = run(
+    run(
         snippet,
         model=model,
         optimizer=network_optimizer(model),
@@ -60,11 +62,29 @@ def test_a_recipe_trains(snippet):
     )
     assert classifier_loss(model.cpu())(everything) < 0.9 * before
     assert orthogonality_error(model[0].weight) < 2e-6
-    if "lightning" in snippet:
-        saved = torch.load(names["trainer"].checkpoint_callback.best_model_path)["state_dict"]
-        assert_identical(saved["model.0.weight"], model[0].weight.data)
     if "lightning" in snippet or "Sparsity" in snippet:
         assert (model[0].weight == 0).float().mean() > 0.2
+
+
+def test_lightning_validates_and_saves_the_finished_model_and_resumes_exactly():
+    (snippet,) = (s for s in SNIPPETS if "lightning" in s)
+    loader = torch.utils.data.DataLoader(stream := labelled_batches(60), batch_size=None)
+
+    def fit(checkpoint=None):
+        names = {"model": (model := network()), "loss_of": classifier_loss(model)}
+        return model, run(snippet, loader=loader, checkpoint=checkpoint, **names)["trainer"]
+
+    model, trainer = fit()
+    scores = trainer.checkpoint_callback.best_k_models
+    for path, score in scores.items():
+        weights = torch.load(path)["state_dict"]
+        (saved := network()).load_state_dict(
+            {k.removeprefix("model."): v for k, v in weights.items()}
+        )
+        assert (saved[0].weight == 0).any()
+        assert sum(map(classifier_loss(saved), stream)).item() / 60 == pytest.approx(score.item())
+    assert_identical(saved.state_dict(), model.state_dict())
+    assert_identical(fit(min(scores))[0].state_dict(), model.state_dict())
 
 
 def llama():
@@ -96,6 +116,23 @@ def test_a_hugging_face_recipe_trains(snippet):
     assert all(
         (p == 0).float().mean() == 0.5 for name, p in model.named_parameters() if "lora_B" in name
     )
+
+
+def test_the_trainer_validates_and_saves_the_finished_model_and_resumes_exactly():
+    (snippet,) = (s for s in SNIPPETS if "FinishingTrainer" in s)
+    llama().save_pretrained("pretrained")
+    trainer = run(snippet, folder="pretrained", texts=TEXTS)["trainer"]
+    last = transformers.LlamaForCausalLM.from_pretrained("out/checkpoint-60")
+    best = transformers.LlamaForCausalLM.from_pretrained(trainer.state.best_model_checkpoint)
+    assert_identical(best.state_dict(), trainer.model.state_dict())
+    assert (best.model.layers[0].mlp.up_proj.weight == 0).any()
+    loss = best(input_ids=TOKENS[:32], labels=TOKENS[:32]).loss.item()
+    assert loss == pytest.approx(trainer.state.best_metric, rel=1e-5)
+    expected = copy.deepcopy(last.state_dict())
+    shutil.rmtree("out/checkpoint-60")
+    run(snippet, folder="pretrained", texts=TEXTS, checkpoint="out/checkpoint-20")
+    resumed = transformers.LlamaForCausalLM.from_pretrained("out/checkpoint-60")
+    assert_identical(resumed.state_dict(), expected)
 
 
 def trained(model, steps, resume=None, rate=5e-5, **options):

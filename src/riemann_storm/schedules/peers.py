@@ -74,7 +74,8 @@ def _even_out(members: list[_Member]) -> None:
     highest = max((member.pace.ceiling * sensitivity for member, sensitivity in felt), default=0.0)
     for member, sensitivity in felt:
         pace, ratio = member.pace, typical / sensitivity
-        pace.prominence = pace.ceiling * sensitivity / highest
+        if pace.is_in_network:
+            pace.prominence = pace.ceiling * sensitivity / highest
         if member.block.rank < c.LEAST_LAYER_RANK:
             continue
         if ratio > 1:
