@@ -109,7 +109,7 @@ class Run:
         return self
 
     def outcome(self) -> Outcome:
-        """If the optimizer is ours, this scores the finished model, and finishing is on the clock."""
+        """If the optimizer is ours, this scores the finished model. Finishing is on the clock."""
         is_ours, began = isinstance(self.optimizer, StoRADARM), time.perf_counter()
         with self.optimizer.preview() if is_ours else contextlib.nullcontext():
             seconds = self.seconds + time.perf_counter() - began

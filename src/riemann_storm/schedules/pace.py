@@ -29,9 +29,10 @@ class AutoPace(Pace):
     lead: float = 0.0
 
     #: What the first step made of the parameter: see ``peers.py``.
-    is_in_network: bool = False
     is_table: bool = False
     is_trained: bool = False
+    #: Whether it came with a layer, and whether its start may be a good one.
+    is_in_network: bool = False
     is_cautious: bool = False
     #: The largest share of the rate that it may have, and the largest ``lr`` so far.
     ceiling: float = 1.0

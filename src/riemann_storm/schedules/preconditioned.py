@@ -67,7 +67,7 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,
         squares_weight=1 / min(c.LONG, pace.samples),
-        adaptation=c.ADAPTATION if pace.is_settling else 0.0,
+        adaptation=c.ADAPTATION if pace.is_settling or not pace.is_in_network else 0.0,
         floor=min(floor, 1e30),
         faint=c.FAINT_ENTRY,
         plainness=plainness if renews else None,
