@@ -106,6 +106,11 @@ def best_on_grid(score: Callable[[GridPoint], float], start: GridPoint) -> GridP
     return best
 
 
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    text = "such as cuda or mps; give each device its own --output"
+    parser.add_argument("--device", type=torch.device, default="cpu", help=text)
+
+
 def add_output_option(parser: argparse.ArgumentParser) -> None:
     text = "the folder for the raw rows, from which a run also resumes"
     parser.add_argument("--output", type=Path, default="results", help=text)

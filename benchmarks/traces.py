@@ -9,7 +9,8 @@ import numpy as np
 from problems import Problem
 from torch import Tensor
 
-from riemann_storm.geometry.stiefel import orthogonality_error, polar
+from riemann_storm.geometry.polar import polar
+from riemann_storm.geometry.stiefel import orthogonality_error
 
 
 class Trace(NamedTuple):

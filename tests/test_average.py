@@ -24,7 +24,7 @@ from test_default_step import exact_lasso, found_and_lost, regression, squared_e
 from torch import nn
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, Sparsity, StoRADARM
-from riemann_storm.geometry.qr import polar, polar_from_inside
+from riemann_storm.geometry.polar import polar, polar_from_inside
 from riemann_storm.schedules.constants import RECENCY
 
 import geoopt
@@ -85,7 +85,7 @@ def test_averaging_changes_no_iterate_and_the_published_schedule_has_none():
     runs = [noisy_fit(stiefel(9, 3), 40, penalty=L1(0.1), average=a)[0] for a in (True, False)]
     assert_identical(*(snapshot(run)[0] for run in runs))
     runs.append(noisy_fit(stiefel(9, 3), 5, schedule=PaperSchedule())[0])
-    assert ["average" in snapshot(run)[1][0] for run in runs] == [True, False, False]
+    assert [snapshot(run)[1][0]["average"] is not None for run in runs] == [True, False, False]
 
 
 def test_the_option_can_change_and_is_checked():
@@ -93,7 +93,7 @@ def test_the_option_can_change_and_is_checked():
     for average in (False, True):
         optimizer.param_groups[0]["average"] = average
         minimise(optimizer, lambda: (x - target).square().sum(), 1)
-        assert ("average" in optimizer.state[x]) == average
+        assert (optimizer.state[x]["average"] is not None) == average
         assert optimizer.sparsify()[0].distance == 0
     with pytest.raises(TypeError, match="True or False"):
         StoRADARM([x], average=0.99)
@@ -193,6 +193,7 @@ def noisy_run(penalty="sum", dtype=torch.float32):
     return model, StoRADARM([weights, others], model=model)
 
 
+@pytest.mark.filterwarnings("ignore:The ramp")
 @pytest.mark.parametrize(
     ("penalty", "dtype"), [*((name, torch.float32) for name in PENALTIES), ("sum", torch.bfloat16)]
 )

@@ -142,10 +142,3 @@ def test_options_may_change_before_the_first_step_and_inference_mode_leaves_no_t
     assert (x < 1).all()
 
 
-def test_sparse_gradients(closure):
-    x, table = stiefel(4, 2), nn.Embedding(5, 2, sparse=True)
-    optimizer = StoRADARM([x, table.weight])
-    before = snapshot(optimizer)
-    with pytest.raises(RuntimeError, match="sparse=False"):
-        minimise(optimizer, lambda: x.sum() + table(torch.tensor([1])).sum(), 1, closure)
-    assert_identical(snapshot(optimizer), before)

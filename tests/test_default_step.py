@@ -15,7 +15,11 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 from torch import nn
 
 from riemann_storm import L1, Composed, GroupL1, Prox, StoRADARM
-from riemann_storm._method.preconditioner import Preconditioner
+from riemann_storm._method import preconditioner
+from riemann_storm._method.block import Block
+from riemann_storm._method.layout import Layout, parts_of
+from riemann_storm._method.plan import Plan
+from riemann_storm._method.state import State
 from riemann_storm.geometry import Euclidean
 
 import geoopt
@@ -290,19 +294,21 @@ def test_weight_decay_leaves_a_manifold_alone():
     assert torch.equal(frame, twin)
 
 
-@pytest.mark.parametrize("shape", [(40, 12), (6, 300), (300, 300)])
+@pytest.mark.parametrize("shape", [(40, 12), (6, 300), (300, 300), (200, 131)])
 def test_the_preconditioner_is_positive_definite_and_levels(shape):
     rank = min(*shape, 6)
     strong = torch.randn(shape[0], rank) * torch.logspace(1, 0, rank) @ torch.randn(rank, shape[1])
     direction = (strong + torch.randn(shape)).double()[None]
-    preconditioner = Preconditioner.create(Euclidean(), direction)
-    preconditioner.observe(1 + torch.rand_like(direction), 1.0)
-
-    preconditioner.squares[..., ::5] *= torch.logspace(-12, 0, shape[0])[:, None]
-    direction *= preconditioner.squares.sqrt()
+    squares = (1 + torch.rand_like(direction)).square()
+    squares[..., ::5] *= torch.logspace(-12, 0, shape[0])[:, None]
+    direction *= squares.sqrt()
+    state = State(direction, None, squares=squares)
+    state.levels = [preconditioner.blank_levels(Euclidean(), torch.Size(shape), direction)[None]]
+    block = Block(Euclidean(), Layout(parts_of((torch.Size(shape),))), [], state, None, None)
 
     def times(vector, plainness=None):
-        preconditioner.apply_(Euclidean(), vector := vector.clone(), 0.0, 0.3, plainness)
+        plan = Plan(faint=0.3, plainness=plainness)
+        preconditioner.apply_(block, vector := vector.clone(), plan, 0.0)
         return vector
 
     before, after = (torch.linalg.svdvals(m[0]) for m in (direction, times(direction, 0.01)))

@@ -134,7 +134,7 @@ def test_strength_can_change_during_training():
     optimizer.param_groups[0]["penalty"] = None
     minimise(optimizer, lambda: 0.5 * (x - target).square().sum(), 400)
     torch.testing.assert_close(x.data, target, rtol=0, atol=0.01)
-    assert "dual0" not in optimizer.state[x]
+    assert optimizer.state[x].get("dual0") is None
 
 
 def test_penalty_value_adds_terms_parameters_and_groups():

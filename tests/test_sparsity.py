@@ -123,7 +123,7 @@ def test_one_budget_goes_where_the_weights_are_small():
         120,
     )
     assert share(*xs, frame) == 0.5
-    assert [share(x) for x in xs[:2]] == [0, 1]
+    assert [int(x.count_nonzero()) for x in xs[:2]] == [40, 7]  # a quarter of an equal share stays
     assert orthogonality_error(frame) < 1e-3  # it is small too, but keeps the entries it needs
 
 

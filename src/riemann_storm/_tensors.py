@@ -1,7 +1,6 @@
 """Helpers for stacks: tensors whose first axis runs over independent parameters."""
 
 import functools
-from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -19,11 +18,11 @@ def _member_axes(ndim: int) -> tuple[int, ...]:
     return tuple(range(1, ndim))
 
 
-def norms(stack: Tensor, out: Tensor | None = None) -> Tensor:
+def norms(stack: Tensor) -> Tensor:
     """The Frobenius norm of each member."""
     if (ndim := stack.ndim) == 1:
-        return torch.abs(stack, out=out)
-    return torch.linalg.vector_norm(stack, 2, _member_axes(ndim), out=out)
+        return stack.abs()
+    return torch.linalg.vector_norm(stack, 2, _member_axes(ndim))
 
 
 def sums(stack: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -31,17 +30,16 @@ def sums(stack: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return stack.sum(_member_axes(stack.ndim), dtype=dtype) if stack.ndim > 1 else stack
 
 
-def spread(values: Sequence[float] | Tensor, stack: Tensor) -> Tensor:
+def spread(values: Tensor, stack: Tensor) -> Tensor:
     """One number for each member, as a tensor that broadcasts against ``stack``."""
-    vector = values if isinstance(values, Tensor) else stack.new_tensor(values)
-    return vector.view(-1, *(1,) * (stack.ndim - 1))
+    return values.view(-1, *(1,) * (stack.ndim - 1))
 
 
-def add_scaled(stack: Tensor, other: Tensor, factor: Scalars, out: Tensor | None = None) -> Tensor:
-    """``stack + factor * other``."""
-    if isinstance(factor, (float, int)):
-        return torch.add(stack, other, alpha=factor, out=out)
-    return torch.addcmul(stack, other, factor, out=out)
+def add_scaled_(stack: Tensor, other: Tensor, factor: Scalars) -> Tensor:
+    """``stack += factor * other``."""
+    if isinstance(factor, Tensor):
+        return stack.addcmul_(other, factor)
+    return stack.add_(other, alpha=factor)
 
 
 def is_constant(factor: Scalars, value: float) -> bool:
@@ -55,6 +53,11 @@ def is_column_major(tensor: Tensor) -> bool:
     return len(strides) > 1 and strides[-2] == 1 != strides[-1]
 
 
+def times(tall: Tensor, small: Tensor) -> Tensor:
+    """``tall @ small`` in the layout of ``tall``, because transposing costs as much as a product."""
+    return torch.bmm(small.mT, tall.mT).mT if is_column_major(tall) else torch.bmm(tall, small)
+
+
 @functools.lru_cache(maxsize=256)
 def panels(columns: int, width: int = PANEL_WIDTH) -> tuple[slice, ...]:
     """The fewest runs of nearly equal length, none over ``width``, that cover the columns."""
@@ -63,11 +66,21 @@ def panels(columns: int, width: int = PANEL_WIDTH) -> tuple[slice, ...]:
     return tuple(slice(*ends) for ends in pairwise(edges))
 
 
-@functools.lru_cache(maxsize=64)
-@torch.inference_mode(False)
-def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A stack of one identity matrix. It is shared, so never write into it."""
-    return torch.eye(size, dtype=dtype, device=device)[None]
+def identity(matrices: Tensor) -> Tensor:
+    """The identity that multiplies these matrices from the right."""
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex tensor with its last axis twice as long, for the two parts. A real one as it is."""
+    if not tensor.is_complex():
+        return tensor
+    return torch.view_as_real(torch.atleast_1d(tensor.resolve_conj())).flatten(-2)
+
+
+def as_complex(tensor: Tensor) -> Tensor:
+    """The inverse of ``as_real``."""
+    return torch.view_as_complex(tensor.unflatten(-1, (-1, 2)).contiguous())
 
 
 def widest(tensor: Tensor) -> Tensor:

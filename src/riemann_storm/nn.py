@@ -11,9 +11,9 @@ from ._runtime import compat
 from ._runtime.groups import check_tensor
 from ._runtime.precision import full_precision
 from ._runtime.sharding import is_sharded, shard_like, whole
-from .geometry import OrthogonalWeight
+from .geometry import OrthogonalStack, OrthogonalWeight
 from .geometry.constraints import constrain
-from .geometry.qr import polar
+from .geometry.polar import polar
 
 _Module = TypeVar("_Module", bound=nn.Module)
 
@@ -24,8 +24,8 @@ def make_orthogonal(module: _Module, name: str = "weight", *, rotation: bool = F
     The weight is read as an ``out x rest`` matrix and replaced by the nearest one with
     orthonormal columns (orthonormal rows if it is wide). It becomes a
     ``geoopt.ManifoldParameter`` in place, so its name, shape, memory format and ties to
-    other layers stay as they are. A matrix under torch's own ``orthogonal`` parametrization
-    keeps its value, and loses the parametrization.
+    other layers stay as they are. A matrix, or a stack of matrices, under torch's own
+    ``orthogonal`` parametrization keeps its value and its constraint, and loses the parametrization.
 
     Args:
         module: a Linear or Conv layer, or any module with such a parameter.
@@ -44,12 +44,16 @@ def make_orthogonal(module: _Module, name: str = "weight", *, rotation: bool = F
             "more axes. For a unit vector, give the optimizer manifold=geoopt.Sphere()."
         )
     check_tensor(weight, label)
-    matrix = whole(weight.detach()).flatten(1)
+    if weight.is_complex():
+        raise TypeError(f"{label} is complex, and only real weights can be made orthogonal.")
+    is_stack = adopts and weight.ndim > 2
+    matrix = whole(weight.detach())
+    matrix = matrix if is_stack else matrix.flatten(1)
     if matrix.is_meta or not matrix.isfinite().all():
         raise ValueError(f"{label} has no finite values to project. Initialise it first.")
-    if rotation and matrix.shape[0] != matrix.shape[1]:
+    if rotation and matrix.shape[-2] != matrix.shape[-1]:
         raise ValueError(
-            f"{label} is a {matrix.shape[0]} x {matrix.shape[1]} matrix, and only a square one "
+            f"{label} is a {matrix.shape[-2]} x {matrix.shape[-1]} matrix, and only a square one "
             "has a determinant. Leave out rotation=True: this one can reach every orientation."
         )
 
@@ -59,17 +63,17 @@ def make_orthogonal(module: _Module, name: str = "weight", *, rotation: bool = F
             parametrize.remove_parametrizations(module, name)
             weight = getattr(module, name)
         weight.copy_(shard_like(weight, nearest))
-    constrain(module, name, OrthogonalWeight(weight.ndim))
+    constrain(module, name, OrthogonalStack(2) if is_stack else OrthogonalWeight(weight.ndim))
     return module
 
 
 def _has_torch_constraint(module: nn.Module, name: str) -> bool:
-    """torch reads a convolution's weight as many small matrices, so that is another constraint."""
+    """torch reads a convolution's weight as many small matrices, which is seldom what was meant."""
     if not parametrize.is_parametrized(module, name):
         return False
     chain = list(module.get_submodule(f"parametrizations.{name}").children())
     is_alone = len(chain) == 1 and compat.is_torch_orthogonal(chain[0])
-    return is_alone and getattr(module, name).ndim == 2
+    return is_alone and not hasattr(module, "kernel_size")
 
 
 def _parameter(module: nn.Module, name: str, label: str) -> Tensor:

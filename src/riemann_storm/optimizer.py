@@ -1,8 +1,9 @@
 """The ``torch.optim`` face of StoRADA-RM."""
 
-import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, TypeVar, overload
 
 import torch
@@ -10,10 +11,14 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._geoopt import geoopt
-from ._runtime import checkpoints, closures, compat, solution
-from ._runtime.engine import Engine
+from ._runtime import checkpoints, closures, compat, finishing, records
+from ._runtime.batching import Batcher
 from ._runtime.groups import Group
 from ._runtime.precision import full_precision
+from ._runtime.preview import Preview
+from ._runtime.reports import SparsifyReport, Stationarity
+from ._runtime.roster import Roster
+from ._runtime.step import step
 from .penalties import L1, L2, GroupL1, Hinge, LInf, Max, NuclearNorm, Sparsity, Term
 from .schedules import AutoSchedule, PaperSchedule, Schedule
 
@@ -67,21 +72,30 @@ class StoRADARM(Optimizer):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}.")
         self.variance_reduction = variance_reduction
         self._model = model
-        self._engine = Engine()
+        self._equip()
         schedule = AutoSchedule() if schedule is None else schedule
         defaults = {"lr": lr, "penalty": penalty, "schedule": schedule, "manifold": manifold}
-        super().__init__(params, defaults | {"weight_decay": weight_decay, "average": average})
+        defaults |= {"weight_decay": weight_decay, "average": average}
+        super().__init__(params, defaults | checkpoints.DESCRIPTION)
+
+    def _equip(self) -> None:
+        """None of this is saved: all of it can be rebuilt from the groups and the state."""
+        self._roster, self._batcher = Roster(), Batcher()
+        self._stepper, self._preview = closures.Stepper(), Preview()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("variance_reduction", "_model")}
-        return super().__getstate__() | own | {"state": checkpoints.unstacked(self.state)}
+        # For a view, pickle would write the whole of the tensor each time.
+        alone = {p: records.detach(r) for p, r in self.state.items() if isinstance(p, Tensor)}
+        return super().__getstate__() | own | {"state": defaultdict(dict, {**self.state, **alone})}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._engine = Engine()
+        self._equip()
         for options in (self.defaults, *self.param_groups):
             options.setdefault("weight_decay", 0.0)
             options.setdefault("average", True)
+            options.update(checkpoints.DESCRIPTION)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or raise and add nothing. A tied parameter listed twice counts once."""
@@ -90,7 +104,7 @@ class StoRADARM(Optimizer):
         firsts = sorted({p: i for i, p in reversed(list(enumerate(options["params"])))}.values())
         for key in {"params", "param_names"} & options.keys():
             options[key] = [options[key][i] for i in firsts]
-        self._engine.admit(options, len(self.param_groups), self.state)
+        self._roster.admit(options, len(self.param_groups), self.state)
         self.param_groups.append(options)
 
     @staticmethod
@@ -102,7 +116,7 @@ class StoRADARM(Optimizer):
         return compat.never_compiled(compat.lean_step(func, Optimizer.profile_hook_step(func)))
 
     def _groups(self) -> list[Group]:
-        return self._engine.groups(self.param_groups)
+        return self._roster.groups(self.param_groups)
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -120,60 +134,64 @@ class StoRADARM(Optimizer):
             closure: computes the loss and calls ``backward()``. It runs twice, at the previous
                 and at the current weights, and must use the same batch both times.
         """
-        self._engine.preview.refuse("step()")
+        self._preview.refuse("step()")
         # The state is updated in place, so it must never consist of inference tensors.
         is_inference = torch.is_inference_mode_enabled()
         with (
             torch.inference_mode(False) if is_inference else nullcontext(),
             torch.set_grad_enabled(False),
         ):
-            groups = self._groups()
+            groups, loss = self._roster.groups(self.param_groups, self.state), None
             if closure is None:
-                return self._engine.step(groups, self.state)
-            return self._engine.step_with(
-                closure, groups, self.state, self.variance_reduction, self._model
+                step(groups, self.state, self._batcher, {})
+            else:
+                loss = self._step_with(closure, groups)
+            closures.mark_gradients_seen(p for group in groups for p in group.parameters)
+            return loss
+
+    def _step_with(self, closure: Callable[[], Any], groups: list[Group]) -> Any:
+        if (twice := self.variance_reduction) and self._roster.replicas.exist:
+            raise RuntimeError(
+                "ZeroRedundancyOptimizer gives each rank only some parameters, so a closure cannot "
+                "be run at the previous point. Pass variance_reduction=False, and clear the "
+                "gradients yourself."
             )
+        states = {p: self.state.get(p, {}) for group in groups for p in group.parameters}
+        take = partial(step, groups, self.state, self._batcher)
+        needs_gradient = not any(group.is_composed for group in groups)
+        return self._stepper.step(closure, take, states, twice, needs_gradient, self._model)
 
     @torch.inference_mode(False)  # a Composed term needs autograd
     @torch.no_grad()
-    def sparsify(self, keep: bool = False) -> list[solution.SparsifyReport]:
+    def sparsify(self, keep: bool = False) -> list[SparsifyReport]:
         """Finish: go to the average of the weights, and set the zeros that the penalties found.
 
         Every parameter stays on its manifold. One that you have changed since the last step gets
         its zeros as it is, without the average.
 
-        Returns one report for each parameter, in the order of the groups. If a manifold has
-        no room nearby for all the zeros, as can happen early in a run, the parameter gets those
-        that fit, with a warning.
+        Returns one report for each parameter, in the order of the groups. The list prints as a
+        table. If a manifold has no room nearby for all the zeros, as can happen early in a run, the
+        parameter gets those that fit, with a warning. A ramp that is not over gets one too.
 
         Args:
             keep: hold the zeros through all further training and in checkpoints. The penalties
                 that made them then no longer shrink the other weights. Without this, training
                 can go on too, but blurs the zeros again.
         """
-        self._engine.preview.refuse("sparsify()")
+        self._preview.refuse("sparsify()")
         with full_precision():
-            reports = solution.sparsify(self._groups(), self.state, keep)
-        self._engine.replicas.update()
-        if incomplete := [report.name for report in reports if not report.complete]:
-            warnings.warn(
-                "sparsify() found no point on the manifold nearby with all the proposed zeros for "
-                f"{', '.join(incomplete)}, and set only those that fit. Train for longer, or "
-                "lower the penalty's strength.",
-                RuntimeWarning,
-                stacklevel=4,  # past the two decorators
-            )
+            reports = finishing.sparsify(self._groups(), self.state, keep)
+        self._roster.replicas.update()
         return reports
 
-    def preview(self) -> AbstractContextManager[list[solution.SparsifyReport]]:
+    def preview(self) -> AbstractContextManager[list[SparsifyReport]]:
         """A context in which the model has the weights that :meth:`sparsify` would give.
 
         Use it to validate or to save the finished model in the middle of a run. Afterwards training
         goes on bit for bit, also after an exception. It gives the reports of :meth:`sparsify`,
         and a step inside it is an error.
         """
-        engine = self._engine
-        return engine.preview.opened(self._groups(), self.state, self._model, engine.replicas)
+        return self._preview.opened(self._groups(), self.state, self._model, self._roster.replicas)
 
     @torch.no_grad()
     def penalty_value(self) -> Tensor:
@@ -181,42 +199,55 @@ class StoRADARM(Optimizer):
         groups = self._groups()
         total = torch.zeros((), device=next(p for g in groups for p in g.parameters).device)
         with full_precision():
-            values = [value for group in groups for value in solution.penalty_values(group)]
+            values = [value for group in groups for value in finishing.penalty_values(group)]
         return sum((value.to(total.device) for value in values), total)
 
     @torch.inference_mode(False)  # a Composed term needs autograd
     @torch.no_grad()
-    def stationarity(self) -> solution.Stationarity:
+    def stationarity(self) -> Stationarity:
         """The residuals ``(gradient, gap)``. The first includes the estimate's minibatch noise."""
         with full_precision():
-            return solution.stationarity(self._groups(), self.state)
+            return finishing.stationarity(self._groups(), self.state)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state as plain data, which loads with ``weights_only=True``.
 
         Inside :meth:`preview` it also holds the weights that training goes on from.
         """
-        packed, iterates = super().state_dict(), self._engine.preview.iterates
-        return checkpoints.export(
-            packed, self._groups(), self.state, self.variance_reduction, iterates
-        )
+        groups = self._groups()
+
+        def export(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            with torch.inference_mode(False), torch.no_grad():
+                return checkpoints.export(packed, groups, self.state, self._preview.iterates)
+
+        # torch cannot pack the state of a parameter that has left the groups.
+        own = {p for group in groups for p in group.parameters}
+        strays = {
+            p: self.state.pop(p) for p in list(self.state) if torch.is_tensor(p) and p not in own
+        }
+        try:
+            with self.register_state_dict_post_hook(export, prepend=True):  # before the user's
+                return super().state_dict()
+        finally:
+            self.state.update(strays)
 
     @torch.inference_mode(False)
+    @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from :meth:`state_dict`, or raise ValueError and change nothing.
 
-        Rates, strengths and schedule constants come from the checkpoint. Functions and
-        manifolds stay those of this optimizer. A checkpoint from inside :meth:`preview` puts the
+        Rates, strengths and schedule constants come from the checkpoint. Functions,
+        manifolds and any ``Sparsity`` stay those of this optimizer. A checkpoint from inside :meth:`preview` puts the
         training weights back into the model, so load the model first.
         """
-        self._engine.preview.refuse("load_state_dict()")
+        self._preview.refuse("load_state_dict()")
         before, after = compat.load_hooks(self)
         for hook in before:
             state_dict = dict(state_dict)
             state_dict = hook(self, state_dict) or state_dict
         groups = self._groups()
         checkpoints.restore(state_dict, groups, self.state)
-        self._engine.restart()
+        self._roster.recheck()
         closures.mark_gradients_seen(p for group in groups for p in group.parameters)
         for hook in after:
             hook(self)

@@ -7,26 +7,26 @@ torch does not record, so the step leaves a seal: a checksum of the point's offs
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, sums
+from .._tensors import Scalars
 from .block import Block
 from .gauges import Gauge
 
 
-def seal(x: Tensor, average: Tensor) -> Tensor:
+def seal(block: Block, average: Tensor) -> Tensor:
     """One number for each member, which any edit of ``x`` changes, even a permutation.
 
     The bits are summed as integers, so the device and the layout in memory do not matter.
     """
-    bits = (x - average).float().view(torch.int32)
-    return sums(bits, dtype=torch.int32).float()
+    bits = (block.x - average).float().view(torch.int32)
+    return block.layout.sums(bits, torch.int32).float()
 
 
 def include(block: Block, weight: Scalars) -> None:
     """Give the block's new point this weight in the average. New zeros start it afresh."""
-    state = block.state
-    if state.average is not None:
-        state.average.lerp_(block.x, 1.0 if block.pruned else weight)
-        state.gauges[Gauge.SEAL].copy_(seal(block.x, state.average))
+    if (average := block.state.average) is not None:
+        is_fresh = any(member.pruned for member in block.members)
+        average.lerp_(block.x, 1.0 if is_fresh else block.layout.spread(weight))
+        block.note(Gauge.SEAL, seal(block, average))
 
 
 def finishing_point(block: Block) -> Tensor:
@@ -35,11 +35,11 @@ def finishing_point(block: Block) -> Tensor:
     This reads the device. Held zeros remain zero, so such a point is only near the manifold.
     """
     x, state = block.x, block.state
-    if state.average is None or not state.paces[0].span or state.average.equal(x):
+    if state.average is None or not block.pace.span or state.average.equal(x):
         return x
-    if seal(x, state.average) != state.gauges[Gauge.SEAL]:
+    if seal(block, state.average) != state.gauges[:, Gauge.SEAL]:
         return x
     point = state.average.clone()
-    if state.held is None:
+    if block.held is None:
         point = block.geometry.project(point)
     return point if point.isfinite().all() else x

@@ -35,11 +35,11 @@ def catch_up(
         for block, size in zip(blocks, sizes, strict=True):
             update.ascend(block, 0.5)
             assert block.pull is not None
-            direction = block.geometry.tangent_(block.x, block.state.momentum.estimate + block.pull)
+            direction = block.geometry.tangent_(block.x, block.state.estimate + block.pull)
             block.x, block.pull = block.x.clone(), None  # autograd has seen the old point
             reach = _REACH * norms(block.x)
             factor = torch.div(reach, norms(direction)).nan_to_num_(0.0).clamp_(max=size).neg_()
-            block.geometry.retract_(block.x, direction, factor, CHOLESKY_REACH)
+            block.geometry.retract_(block.x, direction.mul_(factor), CHOLESKY_REACH)
         for coupling in couplings:
             if isinstance(coupling, MappedCoupling):
                 coupling.follow()

@@ -8,7 +8,8 @@ from torch import Tensor
 from .._tensors import Scalars, norms, spread
 from ..penalties import Composed, Penalty, Term
 from .block import Block
-from .dual import Dual, DualWeights, ascended
+from .dual import DualWeights, ascended
+from .state import Dual
 
 _FIRST_POWER_ROUNDS = 10
 _POWER_INTERVAL = 10
@@ -53,7 +54,12 @@ class Coupling:
 
     def multiplier(self, weights: DualWeights) -> Tensor:
         """``prox_{h*/w}((A(x) + beta y) / w)``: the maximiser of the dual subproblem."""
-        return self.penalty._dual_step(ascended(self.dual, self.image, weights), weights.total)
+        v, layout = ascended(self.dual, self.image, weights), self.owner.layout
+        if layout.is_stack or self.penalty._is_entrywise():
+            return self.penalty._dual_step(v, weights.total)
+        for _, stack in layout.stacks(v):  # a penalty that packs is a projection, whatever w is
+            stack.copy_(self.penalty._dual_step(stack, 1.0))
+        return v
 
     def gap(self, weights: DualWeights, multiplier: Tensor) -> Tensor:
         """``A(x) - p``."""
@@ -111,9 +117,8 @@ class MappedCoupling(Coupling):
     def _evaluate(self, points: list[Tensor]) -> Tensor:
         arguments = dict(self._constants)
         for block, point in zip(self.blocks, points, strict=True):
-            arguments[block.positions[0]] = (
-                point[0].contiguous().to(arguments[block.positions[0]].dtype)
-            )
+            position = block.members[0].position
+            arguments[position] = point[0].contiguous().to(arguments[position].dtype)
         return self._term._image(*arguments.values()).to(points[0])[None]
 
     def _disconnected(self) -> ValueError:
@@ -148,7 +153,7 @@ class MappedCoupling(Coupling):
             generator = torch.Generator().manual_seed(0)
             probe = torch.randn(self.image.shape, generator=generator, device="cpu").to(self.image)
             probe, rounds = probe / norms(probe), _FIRST_POWER_ROUNDS
-        elif (self.owner.state.step + 1) % _POWER_INTERVAL == 0:
+        elif (self.owner.pace.step + 1) % _POWER_INTERVAL == 0:
             rounds = 1
         else:
             return known
@@ -187,7 +192,7 @@ class MetricCoupling(MappedCoupling):
 
     def __init__(self, penalty: Penalty, index: int, block: Block) -> None:
         identity = Composed(penalty, torch.clone)
-        super().__init__(identity, index, [block], {block.positions[0]: block.x[0]})
+        super().__init__(identity, index, [block], {block.members[0].position: block.x[0]})
 
 
 def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor]) -> list[Coupling]:
@@ -202,21 +207,22 @@ def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor])
             continue
         for block in blocks:
             if isinstance(term, Composed):
-                own = {position: parameters[position] for position in block.positions}
+                own = {member.position: parameters[member.position] for member in block.members}
                 couplings.append(MappedCoupling(term, index, [block], own))
             elif not block.geometry.embedded:
                 couplings.append(MetricCoupling(term, index, block))
-            elif (penalty := acting_part(term, block)) is not None:
+            elif (penalty := acting_part(term, block.pace.kept)) is not None:
                 couplings.append(Coupling(penalty, index, [block], block.x))
     return couplings
 
 
-def acting_part(penalty: Penalty, block: Block) -> Penalty | None:
+def acting_part(penalty: Penalty, kept: bool) -> Penalty | None:
     """The penalty, or what is left of it once ``sparsify(keep=True)`` has fixed the zeros."""
-    support = block.state.support
-    return penalty._without_shrinkage() if support is not None and support.kept else penalty
+    return penalty._without_shrinkage() if kept else penalty
 
 
-def is_pulled(terms: list[Term], block: Block) -> bool:
-    """Whether any of the terms acts on the block."""
-    return any(isinstance(t, Composed) or acting_part(t, block) is not None for t in terms)
+def is_pulled(terms: list[Term], kept: bool) -> bool:
+    """Whether any of the terms acts on a parameter."""
+    if not kept:
+        return bool(terms)
+    return any(isinstance(t, Composed) or acting_part(t, kept) is not None for t in terms)

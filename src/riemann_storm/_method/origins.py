@@ -4,9 +4,24 @@ import torch
 from torch import Tensor
 
 from .._tensors import norms, sums
+from .block import Block
+from .gauges import Gauge
 
 #: Only this many of a matrix's vectors are compared, which is plenty and keeps the cost low.
 MOST_VECTORS = 256
+
+
+def examine(block: Block) -> None:
+    """Take the measurements of a lone block's first step."""
+    block.detach_gauges()
+    # The first tensor is the one that a layout may write back, so it must not be the weights.
+    for part, gradient, x in block.layout.stacks(block.gradient.clone(), block.x):
+        block.note(Gauge.SPANS, block.geometry.ignores_basis(x, gradient), part)
+        block.note(Gauge.UNIFORM, is_uniform(x), part)
+        if block.members[0].rank > 1:
+            block.note(Gauge.CORRELATION, correlation(x.flatten(2)), part)
+            block.note(Gauge.IDLE, idle_rows(gradient.flatten(2)), part)
+    block.share_notes()
 
 
 def correlation(layer: Tensor) -> Tensor:

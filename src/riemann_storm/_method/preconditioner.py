@@ -4,125 +4,162 @@
 levels the singular values of a matrix's move, as Muon does, but for one product a step. It mixes
 the entries of a row, and ``S`` would magnify what lands on one that has next to no gradient of its
 own. So the diagonal ``W``, between 0 and 1, takes such entries out of the mixing.
+
+``L`` is block diagonal, over panels of equal width. The last one is filled up with zeros.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._tensors import Scalars, identity, norms, panels
 from ..geometry import Geometry
-from .gauges import sample
+from .block import Block
+from .plan import Plan
 
 #: The squares of smaller gradients vanish in float32.
 LEAST_ROOT = 1e-18
 _ROOT_ROUNDS = 4
 
 
-@dataclass(slots=True)
-class Preconditioner:
-    #: The running mean of each entry's squared gradient.
-    squares: Tensor
-    #: ``L`` is block diagonal over panels of columns. Here the blocks lie side by side.
-    levels: Tensor | None = None
+def rank_of(geometry: Geometry, shape: torch.Size) -> int:
+    """The shorter side of a matrix that is levelled, and 1 for anything else."""
+    layer = geometry.as_layer(_hollow(shape)) if geometry.embedded else None
+    return 1 if layer is None else max(min(layer.shape[1:]), 1)
 
-    @classmethod
-    def create(cls, geometry: Geometry, x: Tensor) -> "Preconditioner":
-        layer = _levelled(geometry, x)
-        if layer is None or min(layer.shape[1:]) < 2:
-            return cls(torch.zeros_like(x))
-        parts = panels(layer.shape[2])
-        levels = x.new_zeros(len(x), parts[0].stop, layer.shape[2])
-        for part in parts:
-            levels[..., part].diagonal(0, 1, 2).fill_(1)
-        return cls(torch.zeros_like(x), levels)
 
-    def observe(self, gradient: Tensor, weight: Scalars) -> None:
-        if isinstance(weight, Tensor):
-            self.squares.lerp_(gradient.square(), weight)
-        else:
-            self.squares.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
+def blank_levels(geometry: Geometry, shape: torch.Size, like: Tensor) -> Tensor | None:
+    """The panels of ``L = I``, for one parameter."""
+    if rank_of(geometry, shape) == 1:
+        return None
+    parts = panels(_levelled(geometry, _hollow(shape)).shape[2])
+    return identity(like.new_empty(0, parts[0].stop)).repeat(len(parts), 1, 1)
 
-    def adapt(self, gradient: Tensor, last: Tensor, rate: Scalars) -> None:
-        """Free the entries whose gradient keeps its sign, and slow those where it flips.
 
-        Left to the running mean alone, an entry's mobility would grow as its gradient dies down,
-        until it became unstable. This stops it short of that. It overwrites ``last``.
-        """
-        self.squares.mul_(last.sign_().mul_(gradient).sign_().mul_(-rate).exp_())
+def _hollow(shape: torch.Size) -> Tensor:
+    """A stack with no members, for working out shapes."""
+    return torch.empty(0, *shape, device="cpu")
 
-    def sampled_root(self) -> Tensor:
-        """``1 / S`` without its floor, on the entries that an inspection looks at."""
-        return sample(self.squares).sqrt().add_(LEAST_ROOT)
 
-    def apply_(
-        self,
-        geometry: Geometry,
-        direction: Tensor,
-        floor: Scalars,
-        faint: float,
-        plainness: Scalars | None,
-    ) -> None:
-        """Multiply by ``P``, with ``1 / S = sqrt(squares) + floor``.
+def observe(squares: Tensor, gradient: Tensor, weight: Scalars) -> None:
+    if isinstance(weight, Tensor):
+        squares.lerp_(gradient.square(), weight)
+    else:
+        squares.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
 
-        ``W`` is 1, less for an entry whose ``sqrt(squares)`` is below ``faint`` times its row's
-        mean. With ``p = plainness``, ``L`` first becomes the one that levels this direction:
-        ``((1 - p) C + p I)^(-1/2)``, for its Gram matrix ``C`` with mean eigenvalue 1.
-        """
-        root = self.squares.sqrt()
-        if self.levels is None:
-            direction.div_(root.add_(floor))
-            return
-        roots, layer = _levelled(geometry, root), _levelled(geometry, direction)
-        assert roots is not None and layer is not None
-        shares = (roots / roots.mean(2, keepdim=True).mul_(faint).add_(LEAST_ROOT)).clamp_max_(1)
-        direction.mul_(half := root.add_(floor).rsqrt_())
+
+def adapt(squares: Tensor, gradient: Tensor, last: Tensor, rate: Scalars) -> None:
+    """Free the entries whose gradient keeps its sign, and slow those where it flips.
+
+    Left to the running mean alone, an entry's mobility would grow as its gradient dies down,
+    until it became unstable. This stops it short of that. It overwrites ``last``.
+    """
+    squares.mul_(last.sign_().mul_(gradient).sign_().mul_(-rate).exp_())
+
+
+def apply_(block: Block, direction: Tensor, plan: Plan, floor: Scalars) -> None:
+    """Multiply by ``P``, with ``1 / S = sqrt(squares) + floor``."""
+    geometry, layout, squares = block.geometry, block.layout, block.state.squares
+    assert squares is not None
+    roots, all_levels = squares.sqrt(), block.state.levels
+    if all(levels is None for levels in all_levels):
+        direction.div_(roots.add_(floor))
+        return
+    direction.mul_(half := (roots + floor).rsqrt_())
+    by_start = {p.members.start: levels for p, levels in zip(layout.parts, all_levels, strict=True)}
+    for part, stack, own_roots in layout.stacks(direction, roots):
+        if (levels := by_start[part.members.start]) is None:
+            continue
+        layer, shares = _levelled(geometry, stack), _levelled(geometry, own_roots)
+        # This is faint * W, whose factor is taken out again below.
+        shares.div_(shares.mean(2, keepdim=True).add_(LEAST_ROOT)).clamp_max_(plan.faint)
+        levels, pieces = levels if layout.is_stack else levels[part.own], layout.pieces(layer, shares)
+        if isinstance(plainness := plan.plainness, Tensor):
+            plainness = plainness[part.members][part.own].view(-1, 1, 1, 1)
         if plainness is not None:
-            # Squaring the direction itself could leave the range of float32.
-            unit = (math.sqrt(layer.shape[2]) / norms(layer)).nan_to_num_(0, 0, 0).view(-1, 1, 1)
-        for part in (parts := panels(layer.shape[2])):
-            panel, share, block = layer, shares, self.levels
-            if len(parts) > 1:
-                panel, share = layer[..., part], shares[..., part]
-                block = block[:, : part.stop - part.start, part]
-            mixed = panel * share
-            if plainness is not None:
-                block.copy_(_inverse_root(mixed * unit, plainness))
-            panel.addcmul_(torch.baddbmm(mixed, mixed, block, beta=-1), share)
-        direction.mul_(half)
+            _renew(levels, layer, pieces, plan.faint, plainness)
+        for rows, row_shares in pieces:
+            _level_(rows, row_shares, levels, plan.faint)
+    if plan.plainness is not None:
+        layout.share(all_levels)
+    direction.mul_(half)
 
 
-def _levelled(geometry: Geometry, stack: Tensor) -> Tensor | None:
+def _levelled(geometry: Geometry, stack: Tensor) -> Tensor:
     """A view of each member as a matrix, whose columns ``L`` mixes.
 
     They are a layer's inputs, whose correlations matter most, unless there are too few outputs
     to tell those from the direction itself.
     """
-    if (layer := geometry.as_layer(stack)) is None:
-        return None
+    layer = geometry.as_layer(stack)
+    assert layer is not None
     _, outputs, inputs = layer.shape
-    return layer.mT if inputs and panels(inputs)[0].stop > 2 * outputs else layer
+    return layer.mT if panels(inputs)[0].stop > 2 * outputs else layer
 
 
-def _inverse_root(matrices: Tensor, plainness: Scalars) -> Tensor:
-    """About ``((1 - p) M'M + p I)^(-1/2)``, by Newton-Schulz rounds, which cannot fail.
+def _in_panels(rows: Tensor, levels: Tensor) -> Tensor:
+    """The rows with an axis for the panels, as a view unless the last one must be filled up."""
+    _, count, width, _ = levels.shape
+    if missing := count * width - rows.shape[2]:
+        rows = torch.nn.functional.pad(rows, (0, missing))
+    return rows.unflatten(2, (count, width)).transpose(1, 2)
+
+
+def _mixed(rows: Tensor, shares: Tensor, levels: Tensor) -> Tensor:
+    """``rows * shares``, as one batch of all the members' panels."""
+    if levels.shape[1] == 1:
+        return rows * shares
+    rows, shares = _in_panels(rows, levels), _in_panels(shares, levels)
+    return torch.mul(rows, shares, out=rows.new_empty(rows.shape)).flatten(0, 1)
+
+
+def _level_(rows: Tensor, shares: Tensor, levels: Tensor, faint: float) -> None:
+    members, count, width, _ = levels.shape
+    mixed = _mixed(rows, shares, levels)
+    change = torch.baddbmm(mixed, mixed, levels.flatten(0, 1), beta=-1)
+    if count > 1:
+        change = change.unflatten(0, (members, count))
+        if count * width == rows.shape[2]:
+            rows, shares = _in_panels(rows, levels), _in_panels(shares, levels)
+        else:
+            change = change.transpose(1, 2).flatten(2)[..., : rows.shape[2]]
+    rows.addcmul_(change, shares, value=faint**-2)
+
+
+def _renew(
+    levels: Tensor,
+    layer: Tensor,
+    pieces: Sequence[Sequence[Tensor]],
+    faint: float,
+    plainness: Scalars,
+) -> None:
+    """``L = ((1 - p) C + p I)^(-1/2)``, for the direction's Gram matrix ``C`` of mean size 1."""
+    # Squaring the direction itself could leave the range of float32.
+    unit = (math.sqrt(layer.shape[2]) / faint / norms(layer)).nan_to_num_(0, 0, 0).view(-1, 1, 1)
+    for index, (rows, shares) in enumerate(pieces):
+        mixed = _mixed(rows * unit, shares, levels)
+        levels.flatten(0, 1).baddbmm_(mixed.mT, mixed, beta=min(index, 1))
+    eye = identity(levels)
+    levels.copy_(_inverse_root(levels.lerp_(eye, plainness).flatten(0, 1), eye).view_as(levels))
+
+
+def _inverse_root(gram: Tensor, eye: Tensor) -> Tensor:
+    """About ``gram^(-1/2)``, by Newton-Schulz rounds, which cannot fail. This overwrites ``gram``.
 
     Each round multiplies by the cubic that best closes the gap between the least singular
     value and 1, where the least is taken to be that of a typical layer.
     """
-    unit = identity(matrices.shape[2], matrices.dtype, matrices.device)
-    share = plainness.view(-1, 1, 1) if isinstance(plainness, Tensor) else plainness
-    gram = torch.bmm(matrices.mT, matrices).lerp_(unit, share)
     largest = norms(gram).view(-1, 1, 1)
-    gram, root, least = gram.div_(largest), unit / largest.sqrt(), 0.06
+    gram, root, least, scale = gram.div_(largest), eye, 0.06, 1.0
     for round_ in range(_ROOT_ROUNDS):
         stretch = math.sqrt(3 / (1 + least + least**2))
         linear, cubic = 1.5 * stretch, 0.5 * stretch**3
-        factor = torch.add(linear * unit, gram, alpha=-cubic)
-        root = torch.bmm(root, factor) if round_ else factor / largest.sqrt()
+        # The factor is linear * (I - cubic / linear * gram), whose first part goes into scale.
+        factor = torch.add(eye, gram, alpha=-cubic / linear * scale**2)
+        root, scale = torch.bmm(root, factor) if round_ else factor, scale * linear
         if round_ < _ROOT_ROUNDS - 1:
             gram = torch.bmm(factor, torch.bmm(gram, factor))
         least = linear * least - cubic * least**3
-    return root
+    return root.mul_(largest.rsqrt_().mul_(scale))

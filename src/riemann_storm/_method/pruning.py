@@ -1,7 +1,7 @@
 """The zeros of ``Sparsity``: how many are due at each step, and which."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,11 +9,13 @@ from torch import Tensor
 
 from ..geometry import Geometry
 from ..penalties import Sparsity
-from .support import Support
 
 _INTERVAL = 10
 # Magnitudes say little at first, so the share starts to rise only after this part of the ramp.
 _DELAY = 1 / 6
+# Under a joint budget a layer keeps at least this part of what an equal share would leave it, and
+# a group or two. A vector shorter than the second number is no layer, but perhaps an adapter's ranks.
+_LEAST_KEPT, _LEAST_LAYER = 0.25, 16
 
 
 class Candidates(NamedTuple):
@@ -23,16 +25,9 @@ class Candidates(NamedTuple):
     worth: Tensor
     #: The entries in a group.
     size: int
-
-
-def advance_ramp(sparsity: Sparsity, support: Support) -> float | None:
-    """Count a step, and return the share of zeros to choose in it, if any."""
-    if support.target != sparsity.share:  # the user has asked for another share
-        if sparsity.share < support.target and not support.kept:
-            support.zeros.zero_()
-        support.target, support.ramp = sparsity.share, 0
-    support.ramp += 1
-    return share_due(sparsity, support.ramp)
+    #: What its weights can be compared with as they are, and the mean of their squares.
+    kind: Hashable
+    level: Tensor
 
 
 def share_due(sparsity: Sparsity, ramp: int) -> float | None:
@@ -49,44 +44,111 @@ def share_due(sparsity: Sparsity, ramp: int) -> float | None:
 
 def most_zeros(sparsity: Sparsity, geometry: Geometry, shape: torch.Size) -> int:
     """The most entries of such a parameter that can be zero."""
-    axes = sparsity._axes(shape)
-    size = math.prod(shape[axis] for axis in axes)
-    return size * math.floor(geometry.room(shape, axes) * (shape.numel() // size) + 1e-9)
+    size = math.prod(extent := sparsity._extent(shape))
+    return size * math.floor(geometry.room(shape, extent) * (shape.numel() // size) + 1e-9)
+
+
+def by_groups(tensor: Tensor, extent: Sequence[int]) -> tuple[Tensor, tuple[int, ...]]:
+    """A view in which each axis is two, and the axes that then run within a group."""
+    sides = [
+        n for whole, side in zip(tensor.shape, extent, strict=True) for n in (whole // side, side)
+    ]
+    return tensor.reshape(sides or [1, 1]), tuple(range(1, max(len(sides), 2), 2))
+
+
+def by_entries(groups: Tensor, extent: Sequence[int], shape: torch.Size) -> Tensor:
+    """Each group's value at all of its entries."""
+    sides = [n for pair in zip(groups.shape[::2], extent, strict=False) for n in pair]
+    return groups.expand(sides or [1, 1]).reshape(shape)
 
 
 def candidates(sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor) -> Candidates:
-    """Rank the groups of a stack of one."""
-    shape, worth = x.shape[1:], x.square()
-    size = math.prod(shape[axis] for axis in sparsity._axes(shape))
-    if (vectors := geometry.unit_vectors(worth)) is not None:
-        # No unit vector should lose its last entry, unless saving a group for each costs too much.
-        is_affordable = 2 * size <= (1 - sparsity.share) * vectors.shape[-1]
-        if size == 1 or is_affordable:
-            vectors.scatter_(-1, vectors.argmax(-1, keepdim=True), math.inf)
-    worth.masked_fill_(zeros, -1.0)
-    if axes := [axis + 1 for axis in sparsity._axes(shape)]:
-        worth = worth.mean(axes, keepdim=True)
-    if least := (shape.numel() - most_zeros(sparsity, geometry, shape)) // size:
-        flat = worth.flatten()
-        worth = flat.index_fill(0, flat.topk(least, sorted=False).indices, math.inf).view(
-            worth.shape
-        )
-    return Candidates(worth, size)
+    """Rank one parameter's groups."""
+    shape, squares = x.shape, x.square().contiguous()
+    size, level = math.prod(extent := sparsity._extent(shape)), squares.mean()
+    grouped, axes = by_groups(squares.masked_fill_(zeros, -1.0), extent)
+    worth = grouped.mean(axes, keepdim=True)
+    if sparsity.within is not None:
+        return Candidates(_within_runs(sparsity, squares).view_as(worth), size, None, level)
+    if geometry.compact:
+        worth = _sparing_unit_vectors(sparsity, geometry, worth, extent, shape)
+    least = (shape.numel() - most_zeros(sparsity, geometry, shape)) // size
+    if sparsity.joint:
+        even = (1 - sparsity.share) * worth.numel()
+        least = max(least, math.floor(_LEAST_KEPT * even))
+        if x.ndim > 1 or len(x) >= _LEAST_LAYER:
+            least = max(least, 1, min(round(even), 2))
+    if least:
+        worth = worth.masked_fill(smallest(-worth.flatten(), least).view_as(worth), math.inf)
+    return Candidates(worth, size, (geometry, shape if x.ndim > 1 else ()), level)
+
+
+def _within_runs(sparsity: Sparsity, worth: Tensor) -> Tensor:
+    """The largest entries of each run must stay."""
+    assert sparsity.within is not None
+    runs = worth.unflatten(1, (-1, sparsity.within))
+    spared = runs.argsort(dim=2, stable=True)[:, :, round(sparsity.share * sparsity.within) :]
+    return runs.scatter(2, spared, math.inf)
+
+
+def _sparing_unit_vectors(
+    sparsity: Sparsity, geometry: Geometry, worth: Tensor, extent: Sequence[int], shape: torch.Size
+) -> Tensor:
+    """No unit vector should lose its last entries, unless sparing them costs too much.
+
+    Vectors that share their groups need as many entries as there are such vectors.
+    """
+    entries = by_entries(worth, extent, shape).clone(memory_format=torch.contiguous_format)
+    vectors = geometry.unit_vectors(entries[None])
+    along, across = geometry.group_sides(shape, extent)
+    spared = -(-across // along) * along
+    if spared > 1 and 2 * spared > (1 - sparsity.share) * vectors.shape[-1]:
+        return worth
+    if spared == 1:
+        vectors.scatter_(-1, vectors.argmax(-1, keepdim=True), math.inf)
+    else:
+        order = vectors.argsort(dim=-1, descending=True, stable=True)
+        vectors.scatter_(-1, order[..., :spared], math.inf)
+    grouped, axes = by_groups(entries, extent)
+    return grouped.amax(axes, keepdim=True)
+
+
+def smallest(values: Tensor, count: int) -> Tensor:
+    """A mask of that many of a vector's entries. Ties go to the first, so that all ranks agree."""
+    if not count:
+        return torch.zeros_like(values, dtype=torch.bool)
+    threshold = values.topk(count, largest=False, sorted=False).values.max()
+    below, tied = values < threshold, values == threshold
+    return below | (tied & (tied.cumsum(0) <= count - below.sum()))
 
 
 def choose(pool: Sequence[Candidates], share: float) -> list[Tensor]:
     """Spend one budget on the groups of least worth. Each mask has the shape of its ``worth``."""
-    hub = pool[0].worth
-    worth = torch.cat([part.worth.flatten().to(hub) for part in pool])
-    chosen = torch.zeros_like(worth, dtype=torch.bool)
+    worth = _comparable(pool)
     if len({part.size for part in pool}) == 1:
-        count = round(share * len(worth))
-        chosen.index_fill_(0, worth.topk(count, largest=False, sorted=False).indices, True)
+        chosen = smallest(worth, round(share * len(worth)))
     else:
         order = worth.argsort(stable=True)
         sizes = [order.new_full((part.worth.numel(),), part.size) for part in pool]
         costs = torch.cat(sizes)[order]
         budget = round(share * sum(part.worth.numel() * part.size for part in pool))
+        chosen = torch.zeros_like(worth, dtype=torch.bool)
         chosen[order] = 2 * costs.cumsum(0) - costs <= 2 * budget
     masks = (chosen & worth.isfinite()).split([part.worth.numel() for part in pool])
     return [m.view(p.worth.shape).to(p.worth.device) for m, p in zip(masks, pool, strict=True)]
+
+
+def _comparable(pool: Sequence[Candidates]) -> Tensor:
+    """All the worths in a row, each measured against the weights of its own kind.
+
+    A layer with more inputs has smaller weights, and needs them no less. The mean includes the
+    zeros, so the more a kind has lost, the more its other weights are worth.
+    """
+    hub = pool[0].worth
+    kinds: dict[Hashable, list[Tensor]] = {}
+    for part in pool:
+        kinds.setdefault(part.kind, []).append(part.level.to(hub))
+    if len(kinds) == 1:
+        return torch.cat([part.worth.flatten().to(hub) for part in pool])
+    levels = {kind: torch.stack(own).mean().clamp_min(1e-30) for kind, own in kinds.items()}
+    return torch.cat([part.worth.flatten().to(hub) / levels[part.kind] for part in pool])

@@ -1,86 +1,80 @@
-"""Everything that the method remembers between steps."""
+"""Everything that the method remembers between steps. The names are those in checkpoints."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, fields
+from enum import Enum, auto
 
 from torch import Tensor
-
-from .dual import Dual, Rounds
-from .gauges import Gauges
-from .momentum import Momentum
-from .preconditioner import Preconditioner
-from .support import Support
-
-_Part = TypeVar("_Part")
 
 
 @dataclass
 class Pace:
-    """The plain numbers that a schedule keeps for one parameter. Each schedule adds its own."""
+    """One parameter's plain numbers, which live on the host. Each schedule adds its own."""
 
-    #: The steps that the average spans.
+    #: The steps taken, and those that the average spans.
+    step: int = 0
     span: float = 0.0
+    #: The share that ``Sparsity`` asks for, a checksum of its pattern, and the steps towards it.
+    target: float = 0.0
+    pattern: int = 0
+    ramp: int = 0
+    #: Whether any zeros are held, and the share that was last chosen.
+    is_active: bool = False
+    reached: float = 0.0
+    #: ``sparsify(keep=True)`` has fixed the zeros, so no penalty shrinks the rest.
+    kept: bool = False
+    #: The rounds that it takes to return to the manifold around held zeros.
+    effort: int = 32
+
+
+class Kind(Enum):
+    """What a tensor of the state looks like, for one parameter."""
+
+    #: Shaped like the weights, and sharded like them. Only a ``Composed`` term may change the shape.
+    ENTRYWISE = auto()
+    #: Small, and of the same shape for every parameter.
+    ROW = auto()
+    #: Of a shape of its own.
+    OWN = auto()
+
+
+@dataclass(slots=True)
+class Dual:
+    """What one penalty term needs. A checkpoint adds the term's place to these names."""
+
+    #: ``y``, with the shape of ``A(x)``. A joint term keeps it in its first block alone.
+    dual: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: For a ``Composed`` term, the vector of the power iteration on ``A'(x)``.
+    probe: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: Its estimate of ``|A'(x)|^2``, for this block's part of ``x``.
+    gain: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
 
 
 @dataclass(slots=True)
 class State:
-    """The state of a block. Each tensor is a stack, with one member for each parameter.
+    """A block's tensors. They are views of its members' own, and last for one step."""
 
-    At the size of the weights there are three tensors (the estimate, the squares and the average),
-    one more for each penalty term, and one more with a closure.
-    """
-
-    #: The gradient estimate ``d``, and with a closure the previous point.
-    momentum: Momentum
-    #: What the last step measured on the device, for the next one to read.
-    gauges: Gauges
-    #: The schedule's numbers, for each member.
-    paces: list[Any]
-    #: The steps taken.
-    step: int = 0
-    #: ``P``. Without one it is the identity.
-    preconditioner: Preconditioner | None = None
-    #: The dual variable ``y`` of each penalty term, by the term's place in its list.
-    duals: dict[int, Dual] = field(default_factory=dict)
-    #: What ``PaperSchedule`` carries from one round to the next.
-    rounds: Rounds | None = None
-    #: The zeros that are held, under ``Sparsity`` or after ``sparsify(keep=True)``.
-    support: Support | None = None
+    #: The gradient estimate ``d``. Its memory layout is the one that the block computes in.
+    estimate: Tensor = field(metadata={"kind": Kind.ENTRYWISE})
+    #: What the last step measured, for the next one to read: a column for each ``Gauge``.
+    gauges: Tensor = field(metadata={"kind": Kind.ROW})
+    #: The point before the last move, if the next step may evaluate its batch there.
+    previous: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: The running mean of each entry's squared gradient. Without it, ``P`` is the identity.
+    squares: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: The running average of ``x``.
-    average: Tensor | None = None
+    average: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: The float32 point behind half-precision weights.
-    master: Tensor | None = None
-
-    @property
-    def held(self) -> Support | None:
-        """The support, once it has zeros."""
-        return self.support if self.support is not None and self.support.is_active else None
-
-    def tensors(self) -> list[Tensor | None]:
-        """Every tensor, or None in its place. While these stay the same, views of them hold."""
-        found = [self.momentum.estimate, self.momentum.previous, self.gauges.gauges]
-        found += [self.average, self.master]
-        for part in (self.preconditioner, self.rounds, self.support, *self.duals.values()):
-            if part is not None:
-                values = map(part.__getattribute__, part.__slots__)
-                found += [value for value in values if isinstance(value, Tensor)]
-        return found
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> "State":
-        """A copy with ``function`` applied to every tensor."""
-        return _mapped(self, function)
+    master: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: The entries that are held at zero, and on a manifold the force that holds them.
+    zeros: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    reaction: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: ``PaperSchedule``'s ``beta1``, and its last round's residual. A step needs them at once.
+    beta1: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
+    residual: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
+    #: For each part of the layout, the panels of the levelling ``L``.
+    levels: list[Tensor | None] = field(default_factory=list, metadata={"kind": Kind.OWN})
+    #: By the term's place in its list.
+    duals: dict[int, Dual] = field(default_factory=dict)
 
 
-def _mapped(part: _Part, function: Callable[[Tensor], Tensor]) -> _Part:
-    def convert(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return function(value)
-        if isinstance(value, dict):
-            return {index: convert(item) for index, item in value.items()}
-        if isinstance(value, list):
-            return [convert(item) for item in value]
-        return _mapped(value, function) if hasattr(value, "__dataclass_fields__") else value
-
-    own: Any = part
-    return replace(own, **{f.name: convert(getattr(own, f.name)) for f in fields(own)})
+KINDS: dict[str, Kind] = {f.name: f.metadata["kind"] for f in fields(State) if f.metadata}

@@ -1,68 +1,28 @@
 """One step of StoRADA-RM, on a block::
 
-    u = prox of h*/w at (A(x) + beta y) / w       apply_penalties
-    D = tangent(x, d + A'(x)^T u)                 aim
-    x = retract(x, -zeta P D)                     move
+    u = prox of h*/w at (A(x) + beta y) / w                apply_penalties
+    d = (1 - alpha) (d + c (g - g_previous)) + alpha g     aim
+    D = tangent(x, d + A'(x)^T u)                          aim
+    x = retract(x, -zeta P D)                              move
 
 A schedule supplies the numbers as a ``Plan``. Everything works in place, and nothing is read
 from the device.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, add_scaled, is_constant, norms, spread
+from .._tensors import Scalars, add_scaled_, is_constant
 from ..penalties import Term
-from . import average
+from . import average, held, preconditioner
 from .block import Block
 from .coupling import Coupling, couple
 from .dual import DualWeights
 from .gauges import Gauge
-
-
-class Plan(NamedTuple):
-    """The numbers of one step, for one member or for a whole block."""
-
-    #: A bound on the length of every member's move.
-    longest: float = 0.0
-    #: ``zeta``, for a plan without a ``reach``.
-    size: Scalars = 0.0
-    #: The longest move, and the length of direction from which on it is taken. So a plan with a
-    #: reach has ``zeta = reach / max(full_slope, |P D|)``.
-    reach: Scalars = math.inf
-    full_slope: Scalars = 1.0
-    #: Whether the direction then counts as at least as long as the pull.
-    pull_limits: bool = False
-    #: The factor on the gradient, which is below 1 for a wild batch.
-    clip: Scalars = 1.0
-    #: ``alpha``.
-    momentum_weight: Scalars = 1.0
-    #: Limits the recursive correction ``c``; None keeps ``c = 1``.
-    trust: float | None = None
-    #: Average Riemannian gradients, carried to each new point by projection. Averaging the
-    #: Euclidean ones leaves the manifold's curvature term unsmoothed, which makes long steps
-    #: oscillate.
-    transported: bool = False
-    #: ``beta`` for a plain penalty, and the share of the way that ``y`` moves towards ``u``.
-    beta: Scalars = 1.0
-    dual_weight: Scalars = 0.0
-    #: For the preconditioner: the weight of the new squares, the rate at which they follow the
-    #: gradient's signs, the floor under their root, and the share below which an entry is faint.
-    squares_weight: Scalars = 1.0
-    adaptation: Scalars = 0.0
-    floor: Scalars = 0.0
-    faint: float = 0.0
-    #: If the levelling is to be renewed: from near 0, for full levelling, to 1 for none.
-    plainness: Scalars | None = None
-    #: The factor of weight decay.
-    shrink: Scalars = 1.0
-    #: The new point's weight in the average.
-    average_weight: Scalars = 1.0
-    #: Whether to take the measurements of ``Gauges.inspect``.
-    inspects: bool = False
+from .inspection import inspect
+from .plan import Plan
 
 
 def advance(block: Block, terms: list[Term], plan: Plan, remember: bool) -> None:
@@ -70,19 +30,23 @@ def advance(block: Block, terms: list[Term], plan: Plan, remember: bool) -> None
 
     With ``remember``, the point is kept for the next step's recursive momentum.
     """
+    state = block.state
     if block.direction is None:
         if terms and block.pull is None:
-            couplings = couple(terms, [block], ())
-            apply_penalties(couplings, [DualWeights(plan.beta, plan.beta)] * len(couplings))
+            couplings, beta = couple(terms, [block], ()), block.layout.spread(plan.beta)
+            apply_penalties(couplings, [DualWeights(beta, beta)] * len(couplings))
         ascend(block, plan.dual_weight)
         aim(block, plan)
     if remember:
-        block.state.momentum.remember(block.x)
+        state.previous = (
+            block.x.clone() if state.previous is None else state.previous.copy_(block.x)
+        )
     else:
-        block.state.momentum.previous = None
+        state.previous = None
     move(block, plan)
     average.include(block, plan.average_weight)
-    block.state.step += 1
+    for member in block.members:
+        member.pace.step += 1
 
 
 def apply_penalties(couplings: list[Coupling], weights: list[DualWeights]) -> None:
@@ -99,7 +63,7 @@ def ascend(block: Block, weight: Scalars) -> None:
         index, multiplier = block.multipliers.popitem()
         dual = block.state.duals[index].dual
         assert dual is not None
-        dual.lerp_(multiplier, weight)
+        dual.lerp_(multiplier, block.layout.spread(weight))
 
 
 def aim(block: Block, plan: Plan) -> None:
@@ -108,65 +72,61 @@ def aim(block: Block, plan: Plan) -> None:
     The pull stays out of the estimate: it has no noise to remove, and delaying it would keep
     entries from settling at zero.
     """
-    state = block.state
     if not is_constant(plan.clip, 1.0):
-        block.gradient = block.gradient * plan.clip
+        block.gradient = block.gradient * (clip := block.layout.spread(plan.clip))
         if block.previous_gradient is not None:
-            block.previous_gradient = block.previous_gradient * plan.clip
-    if state.preconditioner is None:
-        direction = _plain_direction(block, plan)
-    else:
-        direction = _leading_direction(block, plan)
-        block.pull = None  # its memory is needed
-        state.preconditioner.apply_(
-            block.geometry, direction, plan.floor, plan.faint, plan.plainness
-        )
-        if state.held is None:  # otherwise restoring the zeros projects too
-            block.geometry.tangent_(block.x, direction)
-        else:
-            direction.masked_fill_(state.held.zeros, 0.0)
-    block.direction = direction
+            block.previous_gradient = block.previous_gradient * clip
+    if (squares := block.state.squares) is None:
+        block.direction = _plain_direction(block, plan)
+        return
+    floor = block.layout.spread(plan.floor)
+    block.direction = direction = _leading_direction(block, plan, squares, floor)
+    block.pull = None  # its memory is needed
+    preconditioner.apply_(block, direction, plan, floor)
+    # P leads out of the tangent space. Restoring zeros, or absorbing the move, takes that part out.
+    if (zeros := block.held) is not None:
+        direction.masked_fill_(zeros, 0.0)
+    elif not block.geometry.absorbs:
+        block.tangent_(block.x, direction)
 
 
 def _plain_direction(block: Block, plan: Plan) -> Tensor:
     """``D``, with one projection."""
-    momentum, pull, gradient = block.state.momentum, block.pull, block.gradient
+    estimate, pull, gradient = block.state.estimate, block.pull, block.gradient
     transported = plan.transported and block.geometry.compact
     if plan.inspects or (transported and block.previous_gradient is not None):
         fresh = tangent_with_pull(block, block.x, gradient)
         if plan.inspects:
-            block.state.gauges.inspect(block.x, fresh, momentum.estimate, pull, block.state.average)
+            inspect(block, fresh)
     if block.previous_gradient is not None and transported:
-        gradient = _recur(block, plan, fresh)
+        gradient = _without_pull(block, plan, fresh)
     elif block.previous_gradient is not None:
-        momentum.recur(gradient, gradient - block.previous_gradient, plan.trust)
-    momentum.blend(gradient, plan.momentum_weight)
+        _recur(block, gradient, gradient - block.previous_gradient, plan.trust)
+    estimate.lerp_(gradient, block.layout.spread(plan.momentum_weight))
 
-    if transported and pull is None:
-        return _tangent_(block, block.x, momentum.estimate, learn=True)
-    direction = tangent_with_pull(block, block.x, momentum.estimate, learn=True)
-    if transported and pull is not None:
-        torch.sub(direction, pull, out=momentum.estimate)
+    if not transported:
+        return tangent_with_pull(block, block.x, estimate, learn=True)
+    direction = _tangent_(block, block.x, estimate if pull is None else estimate.add_(pull), True)
+    direction = direction.clone()
+    if pull is not None:
+        estimate -= pull
     return direction
 
 
-def _leading_direction(block: Block, plan: Plan) -> Tensor:
+def _leading_direction(block: Block, plan: Plan, squares: Tensor, floor: Scalars) -> Tensor:
     """``D`` with Nesterov's lead: the estimate as it would be after one more such batch."""
-    state, pull = block.state, block.pull
-    momentum, preconditioner = state.momentum, state.preconditioner
-    assert preconditioner is not None
-    fresh = tangent_with_pull(block, block.x, block.gradient, learn=True)
-    preconditioner.observe(fresh, plan.squares_weight)
+    estimate, pull, spread = block.state.estimate, block.pull, block.layout.spread
+    # Replacing the gradient frees its copy, if it is one.
+    fresh = block.gradient = tangent_with_pull(block, block.x, block.gradient, learn=True)
+    preconditioner.observe(squares, fresh, spread(plan.squares_weight))
     if plan.inspects:
-        root = preconditioner.sampled_root()
-        state.gauges.inspect(
-            block.x, fresh, momentum.estimate, pull, state.average, root, plan.floor
-        )
+        inspect(block, fresh, floor)
         if not is_constant(plan.adaptation, 0.0):
-            preconditioner.adapt(fresh, _with_pull(block, momentum.estimate), plan.adaptation)
-    gradient = _recur(block, plan, fresh)
-    momentum.blend(gradient, plan.momentum_weight)
-    direction = torch.lerp(momentum.estimate, gradient, plan.momentum_weight, out=gradient)
+            preconditioner.adapt(
+                squares, fresh, _with_pull(block, estimate), spread(plan.adaptation)
+            )
+    gradient, weight = _without_pull(block, plan, fresh), spread(plan.momentum_weight)
+    direction = gradient.lerp_(estimate.lerp_(gradient, weight), 1 - weight)
     return direction if pull is None else direction.add_(pull)
 
 
@@ -180,44 +140,68 @@ def _with_pull(block: Block, gradient: Tensor) -> Tensor:
 
 
 def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:
-    if (support := block.state.held) is not None:
-        return support.tangent_(block.geometry, x, vector, learn)
-    return block.geometry.tangent_(x, vector)
+    if (zeros := block.held) is not None:
+        return held.tangent_(block, zeros, x, vector, learn)
+    return block.tangent_(x, vector)
 
 
-def _recur(block: Block, plan: Plan, fresh: Tensor) -> Tensor:
+def _without_pull(block: Block, plan: Plan, fresh: Tensor) -> Tensor:
     """Take the pull out of ``fresh``, and correct the estimate if a closure allows."""
-    momentum, change = block.state.momentum, None
-    if block.previous_gradient is not None and momentum.previous is not None:
-        change = (
-            tangent_with_pull(block, momentum.previous, block.previous_gradient).neg_().add_(fresh)
-        )
+    previous, change = block.state.previous, None
+    if block.previous_gradient is not None and previous is not None:
+        change = tangent_with_pull(block, previous, block.previous_gradient).neg_().add_(fresh)
     gradient = fresh if block.pull is None else fresh.sub_(block.pull)
     if change is not None:
-        momentum.recur(gradient, change, plan.trust)
+        _recur(block, gradient, change, plan.trust)
     return gradient
 
 
+def _recur(block: Block, gradient: Tensor, change: Tensor, trust: float | None) -> None:
+    """Add ``c (g - g_previous)`` to the estimate, overwriting that ``change``.
+
+    ``c = min(1, trust |g - d| / |g - g_previous|)``, or 1 without a ``trust``.
+    """
+    layout, estimate = block.layout, block.state.estimate
+    if trust is not None:
+        ratio = trust * layout.norms(gradient - estimate) / layout.norms(change)
+        change *= layout.spread(ratio.nan_to_num_(1.0).clamp_(max=1))
+    estimate += change
+
+
 def move(block: Block, plan: Plan) -> None:
-    """Move ``x`` against the block's direction."""
-    geometry, x, direction, state = block.geometry, block.x, block.direction, block.state
+    """Move ``x`` against the block's direction, which this overwrites."""
+    geometry, layout, x, direction = block.geometry, block.layout, block.x, block.direction
     assert direction is not None
-    factor: Scalars = -plan.size
-    if not is_constant(plan.reach, math.inf):
-        slope = geometry.length(x, direction, out=state.gauges.length)
+    if is_constant(plan.reach, math.inf):
+        factor = layout.spread(-plan.size)
+    else:
+        block.note(Gauge.LENGTH, slope := block.lengths(direction))
         if plan.pull_limits and block.pull is not None:
-            slope = torch.maximum(slope, norms(block.pull, out=state.gauges[Gauge.PULL]))
-        slope = slope if len(block.positions) == 1 else spread(slope, x)
-        factor = slope.clamp_min(plan.full_slope).reciprocal_().mul_(-plan.reach)
+            block.note(Gauge.PULL, pull := layout.norms(block.pull))
+            slope = torch.maximum(slope, pull)
+        factor = layout.spread(slope.clamp_min_(plan.full_slope).reciprocal_().mul_(-plan.reach))
         factor = geometry.evened(x, direction, factor, plan.longest)
     block.pull = None
     if not is_constant(plan.shrink, 1.0):
-        x.mul_(plan.shrink)
-    if (support := state.held) is None:
-        if plan.longest > 0:  # even a move of zero would change the last bits
-            geometry.retract_(x, direction, factor, plan.longest)
-        return
-    effort = support.adapt(max(reading.violation for reading in block.readings), block.pruned)
-    violation = geometry.restore_(add_scaled(x, direction, factor, out=x), support.zeros, effort)
-    if violation is not None:
-        state.gauges[Gauge.VIOLATION].copy_(violation)
+        x.mul_(layout.spread(plan.shrink))
+    if (zeros := block.held) is not None:
+        add_scaled_(x, direction, factor)
+        held.restore_(block, zeros)
+    elif geometry.is_flat:
+        add_scaled_(x, direction, factor)
+    else:
+        _retract_(block, direction.mul_(factor))
+
+
+def _retract_(block: Block, moves: Tensor) -> None:
+    geometry = block.geometry
+    absorbs = geometry.absorbs and block.state.squares is not None
+    for part, x, own in block.layout.stacks(block.x, moves):
+        plans = [member.plan for member in block.members[part.members]]
+        longest, strain = max(plan.longest for plan in plans), max(plan.strain for plan in plans)
+        if absorbs:
+            block.note(Gauge.STRAIN, geometry.absorb_(x, own, longest, strain), part)
+        elif longest > 0:  # even a move of zero would change the last bits
+            geometry.retract_(x, own, longest, strain)
+    if absorbs:
+        block.share_notes()

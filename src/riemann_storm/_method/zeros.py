@@ -24,6 +24,7 @@ _FARTHEST = 0.5
 _NEGLIGIBLE_DISTANCE = 1e-25
 # Within this factor, gradients of different sizes are ordinary for one layer.
 _ORDINARY_RANGE = 30.0
+_SIGN_ROUNDS = 8
 
 
 class Sparse(NamedTuple):
@@ -43,12 +44,20 @@ def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) ->
     importance = _importance(block) if terms else None
     proposals = (coupling.zeros(weights, importance) for coupling, weights in terms)
     masks = [mask for mask in proposals if mask is not None]
-    held = None if block.state.held is None else block.state.held.zeros
+    held = block.held
     masks += [] if held is None else [held]
     point, complete, zeros = block.x, True, None
     if masks:
         zeros = torch.stack(masks).any(0)
-        point, complete = set_zeros(block.geometry, block.x, zeros, held)
+        for _ in range(_SIGN_ROUNDS if block.geometry.compact else 1):
+            point, complete = set_zeros(block.geometry, block.x, zeros, held)
+            # Returning to the manifold can push an entry across a bound at zero.
+            bounded = (coupling.penalty._into_domain(point) == 0 for coupling, _ in terms)
+            is_clear = point.abs() > _NEGLIGIBLE_DISTANCE
+            crossed = torch.stack([zeros, *(mask & is_clear for mask in bounded)]).any(0)
+            if not complete or crossed.equal(zeros):
+                break
+            zeros = crossed
     if block.geometry.embedded and not block.geometry.compact:
         point = _into_domains(point, zeros, terms)
     outside = max((_distance_outside(coupling, point) for coupling, _ in terms), default=0.0)
@@ -60,10 +69,10 @@ def _importance(block: Block) -> Tensor | None:
 
     The weight of a feature in large units is tiny and yet matters, while ``beta`` suits the rest.
     """
-    if (preconditioner := block.state.preconditioner) is None:
+    if (squares := block.state.squares) is None:
         return None
-    typical = spread(block.state.gauges[Gauge.MOBILITY], block.x)
-    return preconditioner.squares.sqrt().mul_(typical / _ORDINARY_RANGE).clamp_min_(1)
+    typical = spread(block.state.gauges[:, Gauge.MOBILITY], block.x)
+    return squares.sqrt().mul_(typical / _ORDINARY_RANGE).clamp_min_(1)
 
 
 def set_zeros(

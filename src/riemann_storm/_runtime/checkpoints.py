@@ -2,75 +2,101 @@
 
 import copy
 import dataclasses
+import json
 import math
-from collections import defaultdict
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._method.state import Kind
 from ..geometry import name_of
-from ..penalties import Composed, Penalty, ScaledPenalty, Sparsity, Term
-from .allocation import Table, blank_entries, current_entries, sharded_like
-from .entries import Entries
+from ..penalties import Composed, Penalty, ScaledPenalty, Term
+from ..schedules import AutoSchedule
+from . import compat, records
 from .groups import Group
 from .migration import up_to_date
-from .padding import padded
 from .precision import working_dtype
-from .sharding import local, overwrite
+from .records import Record, Table
+from .sharding import is_sharded, local, overwrite, shard_like, whole
 
 FORMAT_VERSION = 3
+#: Live groups have these keys too, because a flattened checkpoint passes on no others.
+DESCRIPTION = {"format_version": FORMAT_VERSION, "layout": None}
 _ITERATE = "iterate"
 
 # Group entries that hold live objects or describe the checkpoint. Loading keeps the live ones.
-_STRUCTURE = {"params", "param_names", "penalty", "schedule", "manifold"}
-_STRUCTURE |= {"layout", "sparsity", "format_version"}
+_STRUCTURE = {"params", "param_names", "penalty", "schedule", "manifold", "sparsity", *DESCRIPTION}
 
 
 def export(
-    packed: dict[str, Any],
-    groups: list[Group],
-    table: Table,
-    with_previous: bool,
-    iterates: Mapping[Tensor, Tensor],
+    packed: dict[str, Any], groups: list[Group], table: Table, iterates: Mapping[Tensor, Tensor]
 ) -> dict[str, Any]:
     """Turn torch's packed state into plain data that shares nothing with the optimizer.
 
     ``iterates`` are the weights to go on from, for the parameters that hold others just now.
     """
-    state, saved_groups = {}, []
+    state = {key: _plain(value) for key, value in table.items() if not isinstance(key, Tensor)}
+    saved_groups, is_template = [], compat.called_by_distributed_checkpoint()
     for options, group in zip(packed["param_groups"], groups, strict=True):
-        saved = {key: _plain(value) for key, value in options.items() if _is_plain(value)}
-        saved.pop("manifold", None)
-        # torch.distributed.checkpoint passes on the groups, but no key beside them.
-        saved["format_version"] = FORMAT_VERSION
-        saved["penalty"] = [_describe_term(t) | _strength(t) for t in group.terms]
-        saved["sparsity"] = _describe_sparsity(group.sparsity)
-        saved["schedule"] = {"kind": type(group.schedule).__name__} | _plain(vars(group.schedule))
-        saved["layout"] = []
+        layout = []
         for position, index in enumerate(options["params"]):
-            parameter, entries = group.parameters[position], {}
+            parameter, saved = group.parameters[position], {}
             if parameter.requires_grad or table.get(parameter):
-                own = _plain(current_entries(group, position, table))
-                if parameter in iterates:
-                    own[_ITERATE] = iterates[parameter].clone()
-                entries = state[index] = padded(own, group, position, with_previous)
-            contents = {"state": _shapes(entries), "entries": len(entries)}
-            contents["previewed"] = _ITERATE in entries
-            saved["layout"].append(_describe_parameter(group, position) | contents)
-        saved_groups.append(saved)
+                record = records.current(group, position, table) | {
+                    _ITERATE: iterates.get(parameter)
+                }
+                saved = {name: _plain(value) for name, value in record.items() if value is not None}
+                is_padded = is_template or is_sharded(parameter)
+                state[index] = saved | (_placeholders(saved, group, position) if is_padded else {})
+            tensors = _shapes(saved, [*records.kinds(group), _ITERATE])
+            layout.append(_describe_parameter(group, position) | {"state": tensors})
+        saved_groups.append(
+            {key: _plain(value) for key, value in options.items() if _is_plain(value)}
+            # torch.distributed.checkpoint passes on the groups, but no key beside them. It takes
+            # lists apart and loses the empty ones, so the layout is one piece of text.
+            | {"format_version": FORMAT_VERSION, "layout": json.dumps(layout), "manifold": None}
+            | {"penalty": [_describe_term(term) | _strength(term) for term in group.terms]}
+            | {"schedule": {"kind": type(group.schedule).__name__} | _plain(vars(group.schedule))}
+        )
     return packed | {"format_version": FORMAT_VERSION, "state": state, "param_groups": saved_groups}
 
 
-def unstacked(table: Table) -> Table:
-    """The state with no view of a larger tensor, since pickle would write all of that each time."""
+def _placeholders(saved: Record, group: Group, position: int) -> Record:
+    """Zeros for each tensor that can come or go.
 
-    def alone(value: Any) -> Any:
-        is_part = type(value) is Tensor and value.untyped_storage().nbytes() > value.nbytes
-        return value.clone() if is_part else value
+    ``torch.distributed.checkpoint`` loads only what the receiving ``state_dict()`` already has.
+    """
+    geometry, zeros = group.geometry(position), records.zeros(group, position)
+    found = group.first_tensors(position, zeros) | {"previous": zeros}
+    records.make_room_for_zeros(found, group, position)
+    for index, term in enumerate(group.terms):
+        image: Tensor | None = zeros
+        if isinstance(term, Composed):
+            shape = _image_shape(term, saved.get(f"dual{index}"), group, position)
+            image = None if shape is None else shard_like(zeros, found["gauges"].new_zeros(shape))
+        found[f"dual{index}"] = _plain(image)
+        has_gain = isinstance(term, Composed) or not geometry.embedded
+        if has_gain and isinstance(group.schedule, AutoSchedule):
+            found |= {f"probe{index}": _plain(image), f"gain{index}": found["gauges"].new_zeros(())}
+    return {name: value for name, value in found.items() if value is not None and name not in saved}
 
-    return defaultdict(dict, {p: {k: alone(v) for k, v in own.items()} for p, own in table.items()})
+
+def _image_shape(
+    term: Composed, dual: Tensor | None, group: Group, position: int
+) -> torch.Size | None:
+    """The shape of the term's dual variable, if this parameter holds it."""
+    if dual is not None or (term.joint and group.trained()[:1] != [position]):
+        return None if dual is None else dual.shape
+    arguments = group.arguments()
+    # Before the first step the function may lack what it needs. Loading then reports the gap.
+    with suppress(Exception):
+        return term._image(*(arguments if term.joint else [arguments[position]])).shape
+    return None
 
 
 def restore(checkpoint: Mapping[str, Any], groups: list[Group], table: Table) -> None:
@@ -80,19 +106,17 @@ def restore(checkpoint: Mapping[str, Any], groups: list[Group], table: Table) ->
         _require_same("the number of groups", len(checkpoint["param_groups"]), len(groups))
         pairs = list(zip(checkpoint["param_groups"], groups, strict=True))
         options = [_read_options(saved, group) for saved, group in pairs]
-        strengths = _read_strengths(pairs)
-        states = [_read_state(saved, group, checkpoint["state"]) for saved, group in pairs]
-    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        strengths, rest = _read_strengths(pairs), dict(checkpoint.get("state", {}))
+        state = {p: own for pair in pairs for p, own in _read_records(*pair, rest).items()}
+    except (KeyError, TypeError, AttributeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(
             f"The checkpoint is damaged ({type(error).__name__}: {error}). Load an intact copy."
         ) from error
 
-    overwrite(
-        {p: own.pop(_ITERATE) for part in states for p, own in part.items() if _ITERATE in own}
-    )
+    overwrite({p: own.pop(_ITERATE) for p, own in state.items() if _ITERATE in own})
     table.clear()
-    for group, new_state, new_options in zip(groups, states, options, strict=True):
-        table.update(new_state)
+    table.update(_plain(rest) | state)
+    for group, new_options in zip(groups, options, strict=True):
         group.options.update(new_options)
     for penalty, strength in strengths.items():
         penalty.strength = strength
@@ -109,8 +133,7 @@ def _check_version(checkpoint: Any) -> None:
     if not versions:
         raise ValueError(
             "This is not a StoRADARM checkpoint: it has no format_version. Pass what "
-            "StoRADARM.state_dict() returned, without flattening it; another optimizer's state "
-            "cannot be carried over."
+            "StoRADARM.state_dict() returned. Another optimizer's state cannot be carried over."
         )
     for version in versions:
         if version not in range(1, FORMAT_VERSION + 1):
@@ -120,39 +143,61 @@ def _check_version(checkpoint: Any) -> None:
             )
 
 
-def _read_state(saved: Mapping[str, Any], group: Group, states: Mapping[Any, Any]) -> Table:
+def _read_records(saved: Mapping[str, Any], group: Group, states: dict[Any, Any]) -> Table:
+    """This takes the group's entries out of ``states``."""
     _require_same(f"the size of group {group.index}", len(saved["params"]), len(group.parameters))
-    result = {}
-    for position, parameter in enumerate(group.parameters):
-        name, layout, key = (
-            group.name(position),
-            saved["layout"][position],
-            saved["params"][position],
-        )
+    is_text = isinstance(saved["layout"], str)  # from version 3 on
+    layouts, result = json.loads(saved["layout"]) if is_text else saved["layout"], {}
+    for position, (parameter, key) in enumerate(
+        zip(group.parameters, saved["params"], strict=True)
+    ):
+        name, layout = group.name(position), layouts[position]
         for aspect, live in _describe_parameter(group, position).items():
             _require_same(f"the {aspect} of {name}", layout[aspect], live)
         # torch.distributed.checkpoint loads tensors in place, but numbers under the key as text.
-        entries = {**states.get(key, {}), **states.get(str(key), {})}
-        if not entries and not (parameter.requires_grad and layout["state"]):
-            if parameter.requires_grad:
-                result[parameter] = blank_entries(group, position)
+        record = {**states.pop(key, {}), **states.pop(str(key), {})}
+        if not record and not (parameter.requires_grad and layout["state"]):
             continue
-        if layout.get("previewed") and _ITERATE not in entries:
+        if is_text:
+            record = _without_placeholders(record, layout["state"], group, name)
+        needed = [*layout["state"], *(vars(group.schedule._pace()) if is_text else ())]
+        is_whole = len(record) == layout.get("entries", len(record)) and record.keys() >= set(
+            needed
+        )
+        if not (
+            is_whole
+            and _shapes(record, layout["state"]) == layout["state"]
+            and all(_is_finite(record[n]) for n in needed)
+        ):
             raise ValueError(
-                f"The checkpoint was taken inside preview(), but the weights that {name} trains on "
-                "were not loaded, as happens under dcp.load. Convert it as docs/checkpoints.md "
-                "shows, and take distributed checkpoints outside preview()."
+                f"The checkpoint is damaged: the state of {name} is incomplete, misshapen or not "
+                "finite. Load an intact copy. If dcp.save wrote it under format version 1, it "
+                "never held the whole state: load the model alone, and build a new optimizer."
             )
-        is_whole = _shapes(entries) == layout["state"] and layout.get(
-            "entries", len(entries)
-        ) == len(entries)
-        if not (is_whole and all(map(_is_finite, entries.values()))):
-            raise ValueError(
-                f"The checkpoint is damaged: the state of {name} is incomplete, misshapen or "
-                "not finite. Load an intact copy."
+        result[parameter] = _placed(up_to_date(record, group, position), group, parameter)
+        if record.get("is_active") and not record["kept"] and group.sparsity is None:
+            warnings.warn(
+                f"The checkpoint holds zeros in {name}, but its group has no Sparsity, so they "
+                "will fill in again. To go on holding them, give the group a Sparsity.",
+                RuntimeWarning,
+                stacklevel=2,
             )
-        result[parameter] = _placed(up_to_date(entries, group, position), parameter)
     return result
+
+
+def _without_placeholders(
+    record: Record, shapes: dict[str, Any], group: Group, name: str
+) -> Record:
+    if "previous" not in record:  # the next step then does without recursive momentum
+        shapes.pop("previous", None)
+    if "estimate" in record and (lost := shapes.keys() - record.keys()):
+        raise ValueError(
+            f"The checkpoint is incomplete: {sorted(lost)} of {name} did not arrive. dcp.load "
+            "brings only what it has room for: give it the optimizer itself or get_state_dict(), "
+            "or convert the folder as docs/checkpoints.md shows, as one taken inside preview() needs."
+        )
+    placeholders = records.kinds(group).keys() - shapes.keys()
+    return {key: value for key, value in record.items() if key not in placeholders}
 
 
 def _is_finite(value: Any) -> bool:
@@ -161,15 +206,20 @@ def _is_finite(value: Any) -> bool:
     return isinstance(value, list) or math.isfinite(value)
 
 
-def _placed(entries: Entries, parameter: Tensor) -> Entries:
-    """Copies with the parameter's device, precision and sharding."""
+def _placed(record: Record, group: Group, parameter: Tensor) -> Record:
+    """A copy with the parameter's device, precision and sharding. The user's keys stay as they are."""
+    kinds = records.kinds(group) | {_ITERATE: Kind.ENTRYWISE}
 
-    def place(tensor: Tensor) -> Tensor:
-        dtype = working_dtype(parameter.dtype) if tensor.is_floating_point() else tensor.dtype
-        return tensor.to(parameter.device, dtype, copy=True)
+    def place(name: str, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return _plain(value)
+        dtype = working_dtype(parameter.dtype) if name in kinds and not value.is_complex() else None
+        copied = value.to(parameter.device, torch.bool if name == "zeros" else dtype, copy=True)
+        if name not in kinds:
+            return copied
+        return shard_like(parameter, copied) if kinds[name] is Kind.ENTRYWISE else whole(copied)
 
-    placed = {k: place(v) if isinstance(v, Tensor) else v for k, v in entries.items()}
-    return sharded_like(parameter, placed)
+    return dict.fromkeys(records.kinds(group)) | {k: place(k, v) for k, v in record.items()}
 
 
 def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:
@@ -179,18 +229,17 @@ def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:
     options = {key: _plain(value) for key, value in saved.items() if key not in _STRUCTURE}
     options["schedule"] = dataclasses.replace(group.schedule, **constants)
     Group(group.options | options | {"lr": saved["lr"]}, group.index).check_options()
-    live = _describe_sparsity(group.sparsity)
-    _require_same(f"the Sparsity of group {group.index}", saved.get("sparsity"), live)
     return options
 
 
 def _read_strengths(pairs: list[tuple[Any, Group]]) -> dict[ScaledPenalty, Any]:
     strengths: dict[ScaledPenalty, Any] = {}
     for saved, group in pairs:
-        kinds = [{k: v for k, v in term.items() if k != "strength"} for term in saved["penalty"]]
+        terms = saved.get("penalty", [])
+        kinds = [{k: v for k, v in term.items() if k != "strength"} for term in terms]
         live = [_describe_term(term) for term in group.terms]
         _require_same(f"the penalty of group {group.index}", kinds, live)
-        for entry, term in zip(saved["penalty"], group.terms, strict=True):
+        for entry, term in zip(terms, group.terms, strict=True):
             if not isinstance(penalty := _inner(term), ScaledPenalty):
                 continue
             strength = _plain(entry["strength"])
@@ -225,10 +274,6 @@ def _describe_term(term: Term) -> dict[str, Any]:
     return description
 
 
-def _describe_sparsity(sparsity: Sparsity | None) -> str | None:
-    return None if sparsity is None else repr(sparsity)
-
-
 def _strength(term: Term) -> dict[str, Any]:
     penalty = _inner(term)
     return {"strength": _plain(penalty.strength)} if isinstance(penalty, ScaledPenalty) else {}
@@ -239,8 +284,8 @@ def _describe_parameter(group: Group, position: int) -> dict[str, Any]:
     return {"shape": shape, "manifold": name_of(group.manifolds[position])}
 
 
-def _shapes(entries: Mapping[str, Any]) -> dict[str, list[int]]:
-    return {key: list(getattr(value, "shape", ())) for key, value in entries.items()}
+def _shapes(record: Record, names: Iterable[str]) -> dict[str, list[int]]:
+    return {name: list(getattr(record[name], "shape", ())) for name in names if name in record}
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -263,7 +308,7 @@ def _plain(value: Any) -> Any:
     """A deep copy, with NumPy scalars as Python's."""
     if isinstance(value, dict):
         return {_plain(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):
         return type(value)(map(_plain, value))
     if isinstance(value, Tensor):
         return value.detach().clone()

@@ -1,6 +1,7 @@
 """One minibatch at two points: running a closure twice without the model noticing."""
 
 import random
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._tensors import as_complex
 from . import compat
 from .sharding import overwrite
 
@@ -51,6 +53,76 @@ class Buffers:
             if getattr(module, name) is not buffer:
                 setattr(module, name, buffer)
             buffer.copy_(value)
+
+
+class Stepper:
+    """Steps with a closure."""
+
+    def __init__(self) -> None:
+        self._last_step_failed = False
+
+    def step(
+        self,
+        closure: Callable[[], Any],
+        take: Callable[[Mapping[Tensor, Tensor], bool, list[Tensor]], bool],
+        states: Mapping[Tensor, Mapping[str, Any]],
+        twice: bool,
+        needs_gradient: bool,
+        model: nn.Module | None,
+    ) -> Any:
+        """Run the closure, at two points if ``twice``, and then ``take`` the step.
+
+        ``states`` has each parameter's record. ``take`` gets the last arguments of ``step.step``.
+        """
+        if compat.called_by_grad_scaler():
+            raise RuntimeError(
+                "GradScaler cannot unscale the gradients that a closure makes. Call backward() "
+                "yourself and then scaler.step(optimizer) without a closure, or use bfloat16."
+            )
+        parameters = list(states)
+        runs, succeeded = Replay(closure, parameters, model), False
+        try:
+            outside = unseen_gradients(parameters) if twice else []
+            loss, previous = runs.twice(_previous_points(states)) if twice else (runs.once(), {})
+            is_empty = all(p.grad is None for p in parameters)
+            if is_empty and outside and loss is None:
+                # Lightning's manual optimisation: backward() came first, and the closure is idle.
+                runs.restore_gradients()
+                is_empty, twice, previous, outside = False, False, {}, []
+            if is_empty and needs_gradient:
+                _report_no_gradient(loss, any(record.get("step") for record in states.values()))
+                succeeded = True
+            else:
+                succeeded = take(previous, twice, outside)
+        finally:
+            if not succeeded:
+                # Rewinding twice in a row would trap a closure that draws its own bad batch.
+                runs.undo(rewind_random=not self._last_step_failed)
+            self._last_step_failed = not succeeded
+        return loss
+
+
+def _previous_points(states: Mapping[Tensor, Mapping[str, Any]]) -> dict[Tensor, Tensor]:
+    return {
+        p: as_complex(point).view(p.shape) if p.is_complex() else point
+        for p, record in states.items()
+        if p.requires_grad and (point := record.get("previous")) is not None
+        if "previous" not in record.get("absent", ())  # a placeholder of format version 2
+    }
+
+
+def _report_no_gradient(loss: Any, has_started: bool) -> None:
+    """A loop may pass over a batch, or only update statistics, but not from its very first loss."""
+    if loss is not None and not has_started:
+        raise RuntimeError(
+            "The closure produced no gradient. It must call backward() on a loss that "
+            "depends on the optimizer's parameters."
+        )
+    warnings.warn(
+        "StoRADARM skipped a step: the closure produced no gradient. If that is not intended, "
+        "call backward() in it.",
+        stacklevel=2,
+    )
 
 
 class Replay:

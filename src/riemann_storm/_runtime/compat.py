@@ -3,7 +3,10 @@
 import functools
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from types import FrameType
 from typing import Any
 
 import torch
@@ -11,11 +14,52 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 _copy_many = getattr(torch, "_foreach_copy_", None)
-
+_flatten = getattr(torch._utils, "_flatten_dense_tensors", None)
+_unflatten = getattr(torch._utils, "_unflatten_dense_tensors", None)
 
 # The signal module wraps these in conversions to enums, which cost a tenth of a small step.
 _signals = sys.modules.get("_signal", signal)
-get_handler, set_handler = _signals.getsignal, _signals.signal
+
+
+class Uninterrupted:
+    """Holds Ctrl-C back until the block ends, so that half a step never remains."""
+
+    def __enter__(self) -> None:
+        self._held: tuple[int, FrameType | None] | None = None
+        self._handler: Any = None
+        if threading.current_thread() is threading.main_thread():
+            self._handler = _signals.getsignal(signal.SIGINT)
+            if callable(self._handler):
+                _signals.signal(signal.SIGINT, self._hold)
+
+    def _hold(self, number: int, frame: FrameType | None) -> None:
+        self._held = number, frame
+
+    def __exit__(self, *_: object) -> None:
+        if callable(self._handler):
+            _signals.signal(signal.SIGINT, self._handler)
+            if self._held is not None:
+                self._handler(*self._held)
+
+
+def flattened(tensors: Sequence[Tensor]) -> Tensor:
+    """A copy of the tensors, end to end."""
+    if _flatten is not None and len(tensors) > 1 and all(map(Tensor.numel, tensors)):
+        return _flatten(tensors)
+    return torch.cat([tensor.flatten() for tensor in tensors])
+
+
+def unflattened(flat: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The inverse, as views."""
+    if _unflatten is not None and all(map(Tensor.numel, tensors)):
+        return _unflatten(flat, tensors)
+    runs = flat.split([tensor.numel() for tensor in tensors])
+    return [run.view(tensor.shape) for run, tensor in zip(runs, tensors, strict=True)]
+
+
+def global_flags_allowed() -> AbstractContextManager[object]:
+    """A context in which ``torch.backends.disable_global_flags()`` does not apply."""
+    return getattr(torch.backends, "__allow_nonbracketed_mutation", nullcontext)()
 
 
 def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
@@ -121,6 +165,10 @@ def zero_redundancy_caller() -> Optimizer | None:
     frames = _frames_in("torch.distributed.optim.zero_redundancy_optimizer")
     callers = (frame.f_locals.get("self") for frame in frames)
     return next((caller for caller in callers if isinstance(caller, Optimizer)), None)
+
+
+def called_by_distributed_checkpoint() -> bool:
+    return any(_frames_in("torch.distributed.checkpoint"))
 
 
 def called_by_deepspeed_zero() -> bool:

@@ -1,6 +1,8 @@
 """Parameter groups: their options, and the checks that they must pass."""
 
 import math
+import warnings
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -9,13 +11,16 @@ import torch
 from torch import Tensor
 
 from .._geoopt import geoopt
+from .._method.gauges import Gauge
 from .._method.pruning import most_zeros
+from .._tensors import as_real
 from ..geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
+from ..geometry.constraints import is_replaced
 from ..penalties import Composed, Penalty, Sparsity, Term, terms_of
 from ..schedules import AutoSchedule, Schedule, Setting
 from . import compat
-from .precision import FULL, HALF
-from .sharding import whole
+from .precision import COMPLEX, FULL, HALF
+from .sharding import is_sharded, whole
 
 # Far above float32 rounding, and far below what a wrong initialisation gives.
 _START_TOLERANCE = 1e-4
@@ -33,6 +38,8 @@ class Group:
         self.terms: list[Term] = []
         self.sparsity: Sparsity | None = None
         self.is_composed = False
+        #: The tensors that its records can have, once ``records.kinds`` has listed them.
+        self.kinds: dict[str, Any] = {}
         for term in terms_of(options["penalty"]):
             if not isinstance(term, Sparsity):
                 self.terms.append(term)
@@ -66,7 +73,7 @@ class Group:
         options = self.options
         return float(options.get("max_lr") or options.get("initial_lr") or 0.0)
 
-    @property
+    @cached_property
     def averages(self) -> bool:
         if not isinstance(average := self.options.get("average", True), (bool, np.bool_)):
             raise TypeError(f"average must be True or False, not {average!r}.")
@@ -78,10 +85,42 @@ class Group:
         is_sound = type(decay) is float and 0 <= decay < math.inf
         return decay if is_sound else _checked_number("weight_decay", decay or 0.0)
 
-    @property
-    def moves_as_one(self) -> bool:
-        """Whether a parameter without a gradient takes part in a step all the same."""
-        return self.is_composed or (self.sparsity is not None and self.sparsity.joint)
+    @cached_property
+    def has_foreign(self) -> bool:
+        """Whether any of the manifolds has a metric of its own."""
+        return not all(geometry_of(manifold).embedded for manifold in self.manifolds)
+
+    @cached_property
+    def looks_ahead(self) -> bool:
+        """Whether part of its step comes before the read, with all its blocks at hand."""
+        return self.schedule._looks_ahead(self.terms, bool(self.terms) and self.has_foreign)
+
+    def trained(self) -> list[int]:
+        return [at for at, p in enumerate(self.parameters) if p.requires_grad and p.numel()]
+
+    def moving(self) -> list[int]:
+        """As in torch, a parameter without a gradient rests, unless a ``Composed`` term needs it."""
+        positions = []
+        for position in self.trained():
+            parameter = self.parameters[position]
+            if parameter.grad is None and not is_sharded(parameter) and is_replaced(parameter):
+                warnings.warn(
+                    f"The constrained {self.label(position)} is no longer its layer's parameter, so "
+                    "the layer is not being trained. load_state_dict(assign=True), to('meta') and "
+                    "fully_shard replace parameters: build the optimizer after them.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            if parameter.grad is not None or self.is_composed:
+                positions.append(position)
+        return positions
+
+    def first_tensors(self, position: int, estimate: Tensor) -> dict[str, Any]:
+        """What a new state has beside its ``estimate``."""
+        gauges = torch.zeros(len(Gauge), dtype=estimate.dtype, device=estimate.device)
+        return self.schedule._equipment(self.geometry(position), estimate, gauges) | {
+            "gauges": gauges
+        }
 
     @property
     def can_make_zeros(self) -> bool:
@@ -93,10 +132,10 @@ class Group:
 
     def setting(self) -> Setting:
         rates = (lr := self.lr), max(lr, self._scheduled_peak), self.weight_decay
-        return Setting(*rates, self.terms, self.is_composed, self.arguments())
+        return Setting(*rates, list(self.terms), self.is_composed, self.arguments())
 
     def geometry(self, position: int) -> Geometry:
-        return geometry_of(self.manifolds[position])
+        return geometry_of(self.manifolds[position], self.parameters[position].is_complex())
 
     def name(self, position: int) -> str:
         """What messages and reports call a parameter."""
@@ -117,6 +156,8 @@ class Group:
             constrained = not isinstance(self.geometry(position), Euclidean)
             if parameter.requires_grad or constrained:
                 check_tensor(parameter, self.label(position))
+            if parameter.is_complex() and parameter.requires_grad:
+                self._check_complex(position)
             if constrained:
                 self._check_shape(position)
             for term in self.terms:
@@ -124,6 +165,19 @@ class Group:
                     term._check(parameter.shape)
         if self.sparsity is not None:
             self._check_room(self.sparsity)
+
+    def _check_complex(self, position: int) -> None:
+        if self.terms or self.sparsity is not None:
+            raise TypeError(
+                f"{self.label(position)} is complex, and penalties act on real numbers. Put it in "
+                "a group with no penalty. To penalise its modulus, keep it as a real tensor with a "
+                "last axis of two, and use GroupL1."
+            )
+        if self.geometry(position).compact or is_sharded(self.parameters[position]):
+            raise TypeError(
+                f"{self.label(position)} is complex, which does not work on Stiefel or Sphere, or "
+                "sharded. Keep it as a real tensor with a last axis of two."
+            )
 
     def _check_shape(self, position: int) -> None:
         manifold = self.manifolds[position]
@@ -153,7 +207,8 @@ class Group:
             raise ValueError(
                 f"{sparsity!r} leaves too few entries for {label} to stay on its manifold. The "
                 f"largest share that fits is {math.floor(1000 * shares[label] + 1e-6) / 1000}. Ask "
-                "for less, or remove other groups with dim=, or drop the constraint."
+                f"for less{_fewer_in_a_run(sparsity, shares[label])}, choose another pattern, or "
+                "drop the constraint."
             )
 
     def check_point(self, position: int, holds_zeros: bool, may_hold_zeros: bool = False) -> None:
@@ -162,7 +217,7 @@ class Group:
         if isinstance(geometry, Euclidean) or parameter.is_meta or not parameter.numel():
             return
         tolerance = max(_START_TOLERANCE, 2 * torch.finfo(parameter.dtype).eps)
-        point = whole(parameter.detach())[None]
+        point = as_real(whole(parameter.detach()))[None]
         if (holds_zeros or may_hold_zeros) and (point == 0).any():
             tolerance = max(tolerance, _PRUNED_TOLERANCE if holds_zeros else _HELD_TOLERANCE)
         if isinstance(geometry, GeooptGeometry) and geometry.is_learned:
@@ -177,16 +232,22 @@ class Group:
             )
 
 
+def _fewer_in_a_run(sparsity: Sparsity, room: float) -> str:
+    if sparsity.within is None or not (count := math.floor(room * sparsity.within)):
+        return ""
+    return f", such as {count}/{sparsity.within}"
+
+
 def check_tensor(parameter: Tensor, label: str) -> None:
-    """Raise unless the parameter is a dense, real tensor in its own shape."""
+    """Raise unless the parameter is a dense tensor in its own shape."""
     if engine := compat.flattening_engine(parameter):
         raise flattened_error(label, engine)
     if parameter.layout != torch.strided:
         raise TypeError(f"{label} is sparse. Make it dense with to_dense().")
-    if parameter.dtype not in FULL + HALF:
+    if parameter.dtype not in FULL + HALF + COMPLEX:
         raise TypeError(
-            f"{label} is {parameter.dtype}, but only real floating-point parameters are "
-            "supported. Use float32 or float64, with complex values as two real parts."
+            f"{label} is {parameter.dtype}, which cannot be trained. Use a floating-point dtype "
+            "of 16 bits or more, complex64 or complex128."
         )
 
 

@@ -6,8 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import compat
+
 FULL = (torch.float32, torch.float64)
 HALF = (torch.float16, torch.bfloat16)
+COMPLEX = (torch.complex64, torch.complex128)
 
 _DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
 _backends: Any = torch.backends
@@ -17,8 +20,8 @@ _NOTHING_TO_DO = nullcontext()
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """float32 at the least."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
+    """A real dtype, and float32 at the least."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
 
 
 def behind(weights: Tensor, master: Tensor) -> Tensor:
@@ -44,6 +47,7 @@ def full_precision() -> AbstractContextManager[object]:
 
 
 def _suspend_reduced_products(undo: ExitStack) -> None:
+    undo.enter_context(compat.global_flags_allowed())
     # torch has an older, single setting too, and raises where that contradicts the newer ones.
     older = "highest"
     with suppress(RuntimeError):

@@ -6,12 +6,13 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from . import solution
-from .allocation import Table
+from . import finishing
 from .closures import Buffers
+from .compat import Uninterrupted
 from .groups import Group
-from .interrupts import Uninterrupted
 from .precision import full_precision
+from .records import Table
+from .reports import SparsifyReport
 from .sharding import Replicas, overwrite
 
 
@@ -21,7 +22,7 @@ class Preview:
     def __init__(self) -> None:
         #: While a preview is open: the weights that training goes on from.
         self.iterates: dict[Tensor, Tensor] = {}
-        self._reports: list[solution.SparsifyReport] | None = None
+        self._reports: list[SparsifyReport] | None = None
 
     def refuse(self, call: str) -> None:
         if self._reports is not None:
@@ -33,12 +34,12 @@ class Preview:
     @contextmanager
     def opened(
         self, groups: list[Group], table: Table, model: nn.Module | None, replicas: Replicas
-    ) -> Iterator[list[solution.SparsifyReport]]:
+    ) -> Iterator[list[SparsifyReport]]:
         if self._reports is not None:  # as when a validation hook saves a checkpoint
             yield self._reports
             return
         with torch.inference_mode(False), torch.no_grad(), full_precision():
-            reports, changes = solution.finished(groups, table, keep=False)
+            reports, changes = finishing.finished(groups, table, keep=False)
             points = {change.parameter: change.point for change in changes}
             iterates, buffers = {p: p.detach().clone() for p in points}, Buffers(model)
         try:

@@ -1,4 +1,4 @@
-"""Parameters that are spread over processes. The update sees one whole tensor at a time."""
+"""Parameters that are spread over processes, one at a time. A step uses ``exchange.py``."""
 
 import weakref
 from collections.abc import Iterable, Mapping
@@ -17,7 +17,10 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def whole(tensor: Any) -> Tensor:
     """The tensor, gathered from all ranks if it is sharded. Every rank must call this."""
-    return tensor.full_tensor() if is_sharded(tensor) else tensor
+    if not is_sharded(tensor):
+        return tensor
+    # An offloaded shard lies on the CPU, and the mesh's backend may serve only its own device.
+    return tensor.to(tensor.device_mesh.device_type).full_tensor().to(tensor.device)
 
 
 def local(tensor: Any) -> Tensor:
@@ -32,8 +35,16 @@ def shard_like(parameter: Any, tensor: Tensor) -> Tensor:
     from torch.distributed.tensor import distribute_tensor
 
     mesh, placements = parameter.device_mesh, parameter.placements
+    sharded = distribute_tensor(tensor.contiguous(), mesh, placements, src_data_rank=None)
     # The copy lets go of the whole tensor's memory.
-    return distribute_tensor(tensor.contiguous(), mesh, placements, src_data_rank=None).clone()
+    return as_shard(parameter, sharded.to_local().to(parameter.device, copy=True))
+
+
+def as_shard(parameter: Tensor, shard: Tensor) -> Tensor:
+    """``shard`` as this rank's part of a tensor like ``parameter``, in the same memory."""
+    result = torch.empty_like(parameter, dtype=shard.dtype, memory_format=torch.contiguous_format)
+    local(result).set_(shard)
+    return result
 
 
 @torch.no_grad()

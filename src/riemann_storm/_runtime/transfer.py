@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._method.average import seal
-from .._method.block import Block
+from .._method.block import Block, Member
 from .._method.gauges import Gauge, Reading
-from .._method.update import Plan
-from .._tensors import norms
-from .sharding import whole
+from .._method.plan import HOST_FIELDS, Plan
 
 _GAUGES = len(Gauge)
 # The entries of a reading that come before the gauges.
@@ -21,82 +20,88 @@ _FRESH = len(Reading._fields) - _GAUGES
 
 def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
-    x, state = block.x, block.state
-    size = norms(x)
-    present = size if state.average is None else seal(x, whole(state.average))
-    return [norms(block.gradient), size, present, state.gauges.flat, *block.hazards]
+    layout, state = block.layout, block.state
+    size = layout.norms(block.x)
+    present = size if state.average is None else seal(block, state.average)
+    return [layout.norms(block.gradient), size, present, state.gauges.flatten(), *block.hazards]
 
 
 def read(
     blocks: Sequence[Block], vectors: Sequence[list[Tensor]], flags: Sequence[Tensor]
-) -> tuple[tuple[Block, int] | None, bool]:
-    """Give each block its readings, from its ``requests``.
+) -> tuple[tuple[Block, Member] | None, bool]:
+    """Give each member its reading, from its block's ``requests``.
 
-    Returns the first block and member with a value that is not finite, and whether any of
-    ``flags`` is set.
+    Returns the first member with a value that is not finite, and whether any of ``flags`` is set.
     """
-    parts = [vector for own in vectors for vector in own] + [flag[None] for flag in flags]
-    if not parts:
-        return None, False
-    if len(blocks) > 1 or flags:  # the model may span devices
-        hub = next((part.device for part in parts if not part.is_cpu), parts[0].device)
-        parts = [part if part.device == hub else part.to(hub) for part in parts]
-    values, start, unsound = torch.cat(parts).tolist(), 0, None
+    values = _values([*chain.from_iterable(vectors), *(flag[None] for flag in flags)])
+    start, unsound = 0, None
     for block, own in zip(blocks, vectors, strict=True):
-        count = len(block.positions)
+        count = len(block.members)
         gauges = start + _FRESH * count
         hazards = gauges + _GAUGES * count
         end = hazards + (len(own) - _FRESH - 1) * count
         if count == 1:
-            block.readings = [Reading._make(values[start:hazards])]
+            block.members[0].reading = Reading._make(values[start:hazards])
         else:
-            columns = [values[gauges + gauge : hazards : _GAUGES] for gauge in range(_GAUGES)]
-            now = [values[first : first + count] for first in range(start, gauges, count)]
-            block.readings = list(map(Reading._make, zip(*now, *columns, strict=True)))
+            columns = [values[first : first + count] for first in range(start, gauges, count)]
+            columns += [values[gauges + gauge : hazards : _GAUGES] for gauge in range(_GAUGES)]
+            for member, row in zip(block.members, zip(*columns, strict=True), strict=True):
+                member.reading = tuple.__new__(Reading, row)
         if not math.isfinite(sum(values[start:end])):
-            for member, reading in enumerate(block.readings):
-                total = (
-                    reading.gradient + reading.norm + sum(values[hazards + member : end : count])
-                )
-                if unsound is None and not math.isfinite(total):
+            for index, member in enumerate(block.members):
+                needed = [*member.reading[:2], *values[hazards + index : end : count]]
+                if unsound is None and not math.isfinite(sum(needed)):
                     unsound = block, member
                 # A gauge that overflowed in the last step must not hold up all later ones.
-                block.readings[member] = Reading._make(
-                    v if math.isfinite(v) else 0.0 for v in reading
+                member.reading = Reading._make(
+                    v if math.isfinite(v) else 0.0 for v in member.reading
                 )
         start = end
     return unsound, any(values[start:])
 
 
-def upload(blocks: Sequence[Block], plans: Sequence[list[Plan]]) -> list[Plan]:
-    """One plan for each block, from its members' plans.
+def _values(vectors: list[Tensor]) -> list[float]:
+    """All their entries. Those on the host stay there, and those on other devices meet on one."""
+    if len({vector.device for vector in vectors}) <= 1:
+        return torch.cat(vectors).tolist() if vectors else []
+    far = [vector for vector in vectors if not vector.is_cpu]
+    fetched = iter(torch.cat([v.to(far[0].device) for v in far]).cpu().split(list(map(len, far))))
+    return torch.cat([vector if vector.is_cpu else next(fetched) for vector in vectors]).tolist()
+
+
+def upload(
+    blocks: Sequence[Block], extras: Sequence[tuple[Tensor, Block]]
+) -> tuple[list[Plan], list[Tensor]]:
+    """One plan for each block, from its members' plans; and each extra, in the place of its block.
 
     A number on which the members agree stays a float, which kernels take as an argument. The
-    others travel together, once for each device.
+    others travel with the extras, once for each device.
     """
-    if len(blocks) == sum(map(len, plans)):
-        return [plan for (plan,) in plans]
-    merged: list[Any] = []
-    cargo: dict[torch.device, list[tuple[Block, list[Any], int]]] = {}
-    for block, members in zip(blocks, plans, strict=True):
-        if len(members) == 1:
-            merged.append(members[0])
-            continue
-        columns: list[Any] = list(zip(*members, strict=True))
-        columns[0] = (max(plan.longest for plan in members),)
-        merged.append(columns)
-        for index, column in enumerate(columns):
-            if column.count(column[0]) == len(column):
-                columns[index] = column[0]
-            else:
-                device = block.state.gauges.gauges.device
-                cargo.setdefault(device, []).append((block, columns, index))
+    plans: list[Any] = [block.members[0].plan for block in blocks]
+    placed: list[Any] = [tensor for tensor, _ in extras]
+    # Each item has its values, its block's gauges for their dtype, and the place that awaits it.
+    cargo: dict[torch.device, list[tuple[Any, Tensor, list[Any], int]]] = {}
+    for index, block in enumerate(blocks):
+        if len(block.members) > 1:
+            like, merged = block.state.gauges, list(plans[index])
+            plans[index] = merged
+            for field, column in enumerate(zip(*(m.plan for m in block.members), strict=True)):
+                if field >= HOST_FIELDS and column.count(column[0]) < len(column):
+                    cargo.setdefault(like.device, []).append((column, like, merged, field))
+    for index, (tensor, block) in enumerate(extras):
+        like = block.state.gauges
+        if tensor.is_cpu and (tensor.dtype, tensor.device) != (like.dtype, like.device):
+            cargo.setdefault(like.device, []).append((tensor, like, placed, index))
     for device, items in cargo.items():
-        dtypes = [block.state.gauges.gauges.dtype for block, _, _ in items]
-        values = [value for _, columns, index in items for value in columns[index]]
-        widest = torch.float64 if torch.float64 in dtypes else torch.float32
-        sent = torch.tensor(values, dtype=widest, device=device)
-        pieces = sent.split_with_sizes([len(block.positions) for block, _, _ in items])
-        for (block, columns, index), piece, dtype in zip(items, pieces, dtypes, strict=True):
-            columns[index] = piece.view(-1, *(1,) * len(block.shape)).to(dtype)
-    return [plan if isinstance(plan, Plan) else Plan(*plan) for plan in merged]
+        is_wide = any(like.dtype is torch.float64 for _, like, _, _ in items)
+        dtype = torch.float64 if is_wide else torch.float32
+        numbers = [value for item in items if type(item[0]) is tuple for value in item[0]]
+        parts = [item[0].flatten() for item in items if type(item[0]) is not tuple]
+        sent = torch.cat([torch.tensor(numbers, dtype=dtype, device="cpu"), *parts]).to(
+            device, dtype
+        )
+        shapes = [(len(own),) if type(own) is tuple else own.shape for own, *_ in items]
+        pieces = sent.split_with_sizes(list(map(math.prod, shapes)))
+        for (_, like, place, index), piece, shape in zip(items, pieces, shapes, strict=True):
+            place[index] = piece.view(shape).to(like.dtype)
+    return [plan if type(plan) is Plan else Plan(*plan) for plan in plans], placed

@@ -16,7 +16,7 @@ from sklearn.utils import check_array, check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from ..geometry.qr import polar
+from ..geometry.polar import polar
 from .covariance import Features, Stream
 from .data import CentredRows, Moments, as_matrix, stored_entries
 from .fitting import Fit, Options, canonical

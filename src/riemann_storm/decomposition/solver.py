@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 from .._method import update
-from .._method.block import Block
+from .._method.block import Block, Member
 from .._method.coupling import Coupling
 from .._method.dual import DualWeights
-from .._method.gauges import Gauges
-from .._method.momentum import Momentum
-from .._method.state import State
+from .._method.gauges import Gauge
+from .._method.layout import Layout, parts_of
+from .._method.plan import Plan
+from .._method.state import Pace, State
 from ..geometry import Stiefel
-from ..geometry.qr import cholesky_qr, polar
+from ..geometry.polar import polar
+from ..geometry.qr import cholesky_qr
 from ..penalties import Penalty
 from .covariance import Product, Summary
 from .targets import Count, Target, penalised
@@ -129,12 +131,14 @@ class _Run:
         #: The largest norm of a column of ``C x``.
         self.steepest = 0.0
         x = self.x[None]
-        state = State(Momentum.create(x), Gauges.create(x), [])
-        self._block = Block(_STIEFEL, self.x.shape, state, x, self.slope[None])
+        state = State(torch.zeros_like(x), x.new_zeros(1, len(Gauge)))
+        member = Member(_STIEFEL, 0, start.shape, start.numel() ** 0.5, 1, Pace())
+        layout = Layout(parts_of((start.shape,)))
+        self._block = Block(_STIEFEL, layout, [member], state, x, self.slope[None])
 
     @property
     def steps(self) -> int:
-        return self._block.state.step
+        return self._block.pace.step
 
     def result(self) -> Tensor:
         """The iterate in float64, and orthonormal to that precision."""
@@ -163,15 +167,16 @@ class _Run:
         coupling, weights = self._coupling(penalty, size)
         for _ in range(STEPS_PER_ROUND):
             block.gradient = self._low_rank(self.x * minus_support).sub_(self._remainder)[None]
-            weight = _MOMENTUM_WEIGHT if block.state.step else 1.0
-            plan = update.Plan(momentum_weight=weight, transported=True)
+            weight = _MOMENTUM_WEIGHT if block.pace.step else 1.0
+            plan = Plan(momentum_weight=weight, transported=True)
             update.apply_penalties([coupling], [weights])
             update.ascend(block, 0.5)
             update.aim(block, plan)
             longest = size * torch.linalg.vector_norm(cast(Tensor, block.direction)).item()
-            update.move(block, update.Plan(longest, size))
-            block.state.step += 1
-        self.slope = block.state.momentum.estimate[0]
+            block.members[0].plan = plan = Plan(longest=longest, size=size)
+            update.move(block, plan)
+            block.pace.step += 1
+        self.slope = block.state.estimate[0]
 
     def zeros(self, penalty: Penalty, size: float) -> Tensor:
         """The loadings that the penalty's prox sets to zero."""

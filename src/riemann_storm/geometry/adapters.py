@@ -9,7 +9,7 @@ from .._geoopt import geoopt
 from .base import Geometry
 from .elementary import Euclidean, Sphere
 from .foreign import GeooptGeometry
-from .qr import polar
+from .polar import polar
 from .stiefel import Stiefel
 
 
@@ -62,6 +62,16 @@ class OrthogonalWeight(geoopt.Manifold):
         return (True, None) if is_tangent else (False, "W'U is not skew-symmetric")
 
 
+class OrthogonalStack(OrthogonalWeight):
+    """Weights whose last two axes are matrices with orthonormal columns, or rows if wide."""
+
+    name = "OrthogonalStack"
+    geometry = Stiefel()
+
+    def projx(self, x: Tensor) -> Tensor:
+        return polar(x)
+
+
 _EUCLIDEAN, _SPHERE, _STIEFEL = Euclidean(), Sphere(), Stiefel()
 # Matched by exact type: a user's subclass may have changed the geometry.
 _TUNED: dict[type, Geometry] = {
@@ -71,18 +81,19 @@ _TUNED: dict[type, Geometry] = {
     geoopt.EuclideanStiefel: _STIEFEL,
     geoopt.EuclideanStiefelExact: _STIEFEL,
     OrthogonalWeight: OrthogonalWeight.geometry,
+    OrthogonalStack: _STIEFEL,
 }
 
 
-def geometry_of(manifold: geoopt.Manifold | None) -> Geometry:
+def geometry_of(manifold: geoopt.Manifold | None, is_complex: bool = False) -> Geometry:
     """The tuned kernels for ``manifold`` if there are any, else an adapter to its methods."""
     if tuned := _TUNED.get(type(manifold)):
         return tuned
     if type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None:  # type: ignore[union-attr]
         return _SPHERE
     if (plain := _unscaled(manifold)) is not manifold:
-        return geometry_of(plain)
-    return GeooptGeometry(manifold)
+        return geometry_of(plain, is_complex)
+    return GeooptGeometry(manifold, is_complex)
 
 
 def _unscaled(manifold: Any) -> geoopt.Manifold:

@@ -1,12 +1,14 @@
 """What the update needs from a manifold."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, norms
+from .._tensors import norms
 
 
 class Geometry(ABC):
@@ -20,6 +22,10 @@ class Geometry(ABC):
     embedded: ClassVar[bool] = True
     #: The norm is fixed, so no step can carry a point far away.
     compact: ClassVar[bool] = True
+    #: There is no constraint, so all of the work is entrywise.
+    is_flat: ClassVar[bool] = False
+    #: ``absorb_`` is there, so a move need not be projected first.
+    absorbs: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -31,8 +37,11 @@ class Geometry(ABC):
         """Turn a Euclidean gradient into the Riemannian one, and return it."""
 
     @abstractmethod
-    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
-        """``x <- R_x(factor * vector)``. No member's move is longer than ``longest``."""
+    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+        """``x <- R_x(move)``, for a tangent ``move``, which may be overwritten.
+
+        ``longest`` and ``strain`` are the bounds of ``Plan``.
+        """
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:
@@ -50,9 +59,13 @@ class Geometry(ABC):
         """The Riemannian gradient that belongs to a Euclidean one."""
         return self.tangent_(x, torch.empty_like(x).copy_(gradient))
 
-    def length(self, x: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
+    def absorb_(self, x: Tensor, move: Tensor, longest: float, strain: float) -> Tensor:
+        """``retract_`` for any move, where ``strain`` is a guess. Returns each member's true one."""
+        raise NotImplementedError
+
+    def length(self, x: Tensor, vector: Tensor) -> Tensor:
         """The norm of each member's tangent vector."""
-        return norms(vector, out)
+        return norms(vector)
 
     def evened(self, x: Tensor, vector: Tensor, factor: Tensor, longest: float) -> Tensor:
         """``factor``, lowered for any point of a member that would take most of the move."""
@@ -67,13 +80,17 @@ class Geometry(ABC):
         x.masked_fill_(zeros, 0.0)
         return None
 
-    def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:
-        """The largest share of a member's groups, which span ``axes``, that can be zero."""
+    def room(self, shape: torch.Size, extent: Sequence[int]) -> float:
+        """The largest share of a member's groups, each of this ``extent``, that can be zero."""
         return 1.0
 
-    def unit_vectors(self, stack: Tensor) -> Tensor | None:
-        """A view whose last axis runs along the vectors that have norm 1, if there are any."""
-        return None
+    def unit_vectors(self, stack: Tensor) -> Tensor:
+        """On a compact manifold, a view whose last axis runs along the vectors of norm 1."""
+        return stack
+
+    def group_sides(self, shape: torch.Size, extent: Sequence[int]) -> tuple[int, int]:
+        """A group's entries in one such vector, and the orthogonal vectors that it reaches."""
+        return extent[-1], 1
 
     def as_layer(self, stack: Tensor) -> Tensor | None:
         """A view of each member as one ``outputs x inputs`` matrix, if it is one."""

@@ -61,6 +61,7 @@ def reattach_all() -> None:
 
 def is_replaced(parameter: Tensor) -> bool:
     """Whether this was a constrained layer's parameter, and the layer now has another."""
-    manifold = getattr(parameter, "manifold", None)
+    if (manifold := getattr(parameter, "manifold", None)) is None:
+        return False
     present = [c.parameter for c in list(_ALIVE) if c.manifold is manifold]
     return any(p is not None for p in present) and not any(p is parameter for p in present)

@@ -1,14 +1,15 @@
 """Flat space and the unit sphere."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, add_scaled, widest
+from .._tensors import widest
 from .base import Geometry
-from .support import normalise_on_support_
+from .masked import normalise_on_support_
 
 
 @dataclass(frozen=True)
@@ -17,12 +18,13 @@ class Euclidean(Geometry):
 
     name = "Euclidean"
     compact = False
+    is_flat = True
 
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient
 
-    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
-        add_scaled(x, vector, factor, out=x)
+    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+        x += move
 
     def project(self, x: Tensor) -> Tensor:
         return x
@@ -43,9 +45,9 @@ class Sphere(Geometry):
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient.addcmul_(x, (x * gradient).sum(-1, keepdim=True), value=-1)
 
-    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
-        point = self.project(add_scaled(x, vector, factor))
-        torch.where(point.isfinite(), point, x, out=x)  # rounding noise can lead through the origin
+    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+        point = self.project(move.add_(x))
+        x.copy_(point.where(point.isfinite(), x))  # rounding noise can lead through the origin
 
     def project(self, x: Tensor) -> Tensor:
         return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)
@@ -63,8 +65,5 @@ class Sphere(Geometry):
     def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> None:
         normalise_on_support_(x, (~zeros).to(x.dtype), -1)
 
-    def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:
-        return 0.0 if len(shape) - 1 in axes else math.nextafter(1 - 1 / shape[-1], 1)
-
-    def unit_vectors(self, stack: Tensor) -> Tensor:
-        return stack
+    def room(self, shape: torch.Size, extent: Sequence[int]) -> float:
+        return 0.0 if extent[-1] == shape[-1] else math.nextafter(1 - extent[-1] / shape[-1], 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._geoopt import geoopt
-from .._tensors import Scalars
+from .._tensors import as_complex, as_real
 from .base import Geometry
 
 # A point may move this many times as far as it would if all shared the longest move evenly.
@@ -19,6 +19,8 @@ class GeooptGeometry(Geometry):
     """Any geoopt manifold, through its own methods. Its stacks hold one parameter each."""
 
     manifold: geoopt.Manifold
+    #: The manifold's points are complex, and the stacks hold their two parts.
+    is_complex: bool = False
     embedded = False
     compact = False
 
@@ -32,25 +34,28 @@ class GeooptGeometry(Geometry):
         """Whether the manifold itself is trained, so that it moves away under its points."""
         return any(parameter.requires_grad for parameter in self.manifold.parameters())
 
-    def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return gradient.copy_(self.manifold.egrad2rgrad(x[0], gradient[0]))
+    def _call(self, method: str, *stacks: Tensor, **options: bool) -> Tensor:
+        points = (as_complex(stack[0]) if self.is_complex else stack[0] for stack in stacks)
+        return getattr(self.manifold, method)(*points, **options)
 
-    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
+    def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient.copy_(as_real(self._call("egrad2rgrad", x, gradient)))
+
+    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
         start = self.project(x) if self.is_learned else x
-        point = self.manifold.retr(start[0], (factor * vector)[0]).to(x.dtype)
-        torch.where(point.isfinite().all(), point, x, out=x)  # an exponential map can overflow
+        point = as_real(self._call("retr", start, move)).to(x.dtype)
+        x.copy_(point.where(point.isfinite().all(), x))  # an exponential map can overflow
 
     def project(self, x: Tensor) -> Tensor:
-        return self.manifold.projx(x[0]).to(x.dtype)[None]
+        return as_real(self._call("projx", x)).to(x.dtype)[None]
 
-    def length(self, x: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
+    def length(self, x: Tensor, vector: Tensor) -> Tensor:
         # Without keepdim, the Poincare ball broadcasts n points to n x n products.
-        squares = self.manifold.inner(x[0], vector[0], keepdim=True)
-        return torch.sqrt(squares.sum().abs().to(x.dtype)[None], out=out)
+        return self._call("inner", x, vector, keepdim=True).sum().abs().to(x.dtype)[None].sqrt()
 
     def evened(self, x: Tensor, vector: Tensor, factor: Tensor, longest: float) -> Tensor:
         # A long move on one point of a large table can leave the range of its retraction.
-        lengths = self.manifold.inner(x[0], vector[0], keepdim=True).abs().sqrt()
+        lengths = self._call("inner", x, vector, keepdim=True).abs().sqrt()
         most = _MOST_UNEVEN * longest / math.sqrt(lengths.numel())
         return torch.maximum(factor, (-most / lengths).to(factor))
 

@@ -1,12 +1,9 @@
-"""Orthonormal bases for a batch of tall matrices, at O(d r^2).
-
-The kernels keep a batch's layout, because transposing costs as much as a product.
-"""
+"""The Q factors of a batch of tall matrices, at O(d r^2)."""
 
 import torch
 from torch import Tensor
 
-from .._tensors import PANEL_WIDTH, identity, is_column_major, norms, panels, widest
+from .._tensors import PANEL_WIDTH, identity, panels, times
 
 #: For a tangent move Z'Z = I + move'move. Cholesky QR loses a factor cond(Z'Z) of accuracy, so
 #: Householder QR, which is slower, takes over for moves longer than this.
@@ -17,8 +14,6 @@ SAFE_REACH = 0.6
 _LEAST_PIVOT = 0.25
 # Factorising thousands of tiny matrices one by one is slower than arithmetic along the batch.
 _TINY_ENTRIES, _MANY = 36, 256
-# Enough for a singular value of a thousandth.
-_POLAR_ROUNDS = 25
 
 
 def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
@@ -35,9 +30,6 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
         q, pivots = _gram_schmidt(z)
     elif columns > PANEL_WIDTH:
         q, pivots = _cholesky_qr_by_panels(z)
-    elif longest <= SAFE_REACH:
-        _divide(z, _cholesky_factor(z), out=x)
-        return
     else:
         q, pivots = cholesky_qr(z)
     if longest <= SAFE_REACH:
@@ -49,25 +41,16 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
 
 def cholesky_qr(z: Tensor) -> tuple[Tensor, Tensor]:
     """The Q factor of a well-conditioned ``z``, and the diagonal of R."""
-    factor = _cholesky_factor(z)
-    return _divide(z, factor, out=torch.empty_like(z)), factor.diagonal(0, 1, 2)
+    factor = torch.linalg.cholesky_ex(torch.bmm(z.mT, z), upper=True)[0]
+    return _divide(z, factor), factor.diagonal(0, 1, 2)
 
 
-def _cholesky_factor(z: Tensor) -> Tensor:
-    return torch.linalg.cholesky_ex(torch.bmm(z.mT, z), upper=True)[0]
-
-
-def _divide(z: Tensor, factor: Tensor, out: Tensor) -> Tensor:
+def _divide(z: Tensor, factor: Tensor) -> Tensor:
     """``z R^-1``. With many rows, inverting R and multiplying is twice as fast as a solve."""
     _, rows, columns = z.shape
     if rows < 4 * columns:
-        return torch.linalg.solve_triangular(factor, z, upper=True, left=False, out=out)
-    unit = identity(columns, z.dtype, z.device)
-    inverse = torch.linalg.solve_triangular(factor, unit, upper=True)
-    if is_column_major(out):
-        torch.bmm(inverse.mT, z.mT, out=out.mT)
-        return out
-    return torch.bmm(z, inverse, out=out)
+        return torch.linalg.solve_triangular(factor, z, upper=True, left=False)
+    return times(z, torch.linalg.solve_triangular(factor, identity(factor), upper=True))
 
 
 def _cholesky_qr_by_panels(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,8 +59,7 @@ def _cholesky_qr_by_panels(z: Tensor) -> tuple[Tensor, Tensor]:
     for part in panels(z.shape[2]):
         done, panel = z[..., : part.start], z[..., part]
         if part.start:
-            overlap = done.mT @ panel
-            panel -= (overlap.mT @ done.mT).mT if is_column_major(z) else done @ overlap
+            panel -= times(done, done.mT @ panel)
         q, diagonal = cholesky_qr(panel)
         panel.copy_(q)
         pivots.append(diagonal)
@@ -100,29 +82,3 @@ def householder_qr(z: Tensor) -> Tensor:
     """The Q factor of any ``z``, signed so that R has no negative diagonal entry."""
     q, r = torch.linalg.qr(z)
     return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
-
-
-def polar_from_inside(z: Tensor) -> Tensor:
-    """``polar`` for singular values up to about 1, as in a mean of orthonormal matrices.
-
-    Newton-Schulz rounds take a few products, where an SVD of a large layer takes minutes.
-    """
-    x, unit = z.clone(), identity(z.shape[2], z.dtype, z.device)
-    for _ in range(_POLAR_ROUNDS):
-        defect = torch.baddbmm(unit, x.mT, x, alpha=-1)
-        x += torch.bmm(x, defect).mul_(0.5)
-        # The error is squared in each round, so this one has left only rounding.
-        if norms(defect).max() < torch.finfo(z.dtype).eps ** 0.5:
-            return x
-    return polar(z)
-
-
-def polar(z: Tensor, rotation: bool = False) -> Tensor:
-    """The nearest matrix with orthonormal columns (orthonormal rows if ``z`` is wide).
-
-    With ``rotation``, the nearest square one with determinant +1.
-    """
-    left, _, right = torch.linalg.svd(widest(z), full_matrices=False)
-    if rotation:
-        left[..., -1] *= torch.linalg.det(left @ right).sign().unsqueeze(-1)
-    return (left @ right).to(z.dtype)

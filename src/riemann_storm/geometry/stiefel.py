@@ -1,15 +1,17 @@
 """Matrices with orthonormal columns, at O(d r^2) a step and with nothing of size d x d."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, add_scaled, is_column_major, norms, panels, widest
+from .._tensors import is_column_major, norms, panels, widest
 from .base import Geometry
-from .qr import householder_qr, orthonormalise_into, polar, polar_from_inside
-from .support import approach_orthonormal_, orthonormal_on_support
+from .masked import approach_orthonormal_, orthonormal_on_support
+from .polar import guarded_polar_step_, polar, polar_from_inside, polar_step_
+from .qr import householder_qr, orthonormalise_into
 
 __all__ = ["Stiefel", "householder_qr", "orthogonality_error", "polar", "tangent"]
 
@@ -49,13 +51,14 @@ def orthogonality_error(x: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Stiefel(Geometry):
-    """The Stiefel manifold with the embedded metric and the QR retraction.
+    """The Stiefel manifold with the embedded metric.
 
-    The last two axes are the matrix. With ``flatten`` the whole parameter is one
-    ``out x rest`` matrix instead, whose rows are orthonormal if it is wide.
+    The last two axes are the matrix, or with ``flatten`` the whole parameter is one ``out x rest``
+    matrix. A wide one has orthonormal rows.
     """
 
     flatten: bool = False
+    absorbs = True
 
     @property
     def name(self) -> str:
@@ -63,13 +66,13 @@ class Stiefel(Geometry):
 
     def as_tall(self, stack: Tensor) -> Tensor:
         """The stack as one batch of matrices with at least as many rows as columns."""
-        if not self.flatten:
-            return stack if stack.ndim == 3 else stack.flatten(0, -3)
-        matrices = stack if stack.ndim == 3 else stack.flatten(2)
-        return matrices.mT if matrices.shape[1] < matrices.shape[2] else matrices
+        if stack.ndim > 3:
+            stack = stack.flatten(2) if self.flatten else stack.flatten(0, -3)
+        _, rows, columns = stack.shape
+        return stack.mT if rows < columns else stack
 
     def _shaped_like(self, stack: Tensor, tall: Tensor) -> Tensor:
-        if self.flatten and tall.shape[1] != stack.shape[1]:
+        if tall.shape[1] != stack.shape[1 if self.flatten else -2]:
             tall = tall.mT
         return tall.reshape(stack.shape)
 
@@ -83,8 +86,17 @@ class Stiefel(Geometry):
             vector.baddbmm_(basis, symmetric, alpha=-0.5)
         return gradient
 
-    def retract_(self, x: Tensor, vector: Tensor, factor: Scalars, longest: float) -> None:
-        orthonormalise_into(self.as_tall(x), self.as_tall(add_scaled(x, vector, factor)), longest)
+    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+        basis, step = self.as_tall(x), self.as_tall(move)
+        if not polar_step_(basis, step, strain):
+            orthonormalise_into(basis, step.add_(basis), longest)
+
+    def absorb_(self, x: Tensor, move: Tensor, longest: float, strain: float) -> Tensor:
+        # The polar factor of x + move takes the move's normal part out by itself.
+        found, is_done = guarded_polar_step_(self.as_tall(x), self.as_tall(move), strain)
+        if not is_done:
+            self.retract_(x, self.tangent_(x, move), longest)
+        return found if len(found) == len(x) else found.view(len(x), -1).amax(1)
 
     def q_factor(self, z: Tensor) -> Tensor:
         """The retraction of any move, given its end, as a new and differentiable tensor."""
@@ -96,7 +108,7 @@ class Stiefel(Geometry):
     def squared_norm(self, shape: torch.Size) -> float:
         if self.flatten:
             return min(shape[0], shape[1:].numel())
-        return shape.numel() / shape[-2]
+        return shape.numel() / max(shape[-2:])
 
     def as_layer(self, stack: Tensor) -> Tensor | None:
         return stack.flatten(2) if self.flatten or stack.ndim == 3 else None
@@ -123,18 +135,20 @@ class Stiefel(Geometry):
         errors = approach_orthonormal_(self.as_tall(x), self.as_tall(zeros), effort)
         return errors.view(len(x), -1).amax(1)
 
-    def room(self, shape: torch.Size, axes: tuple[int, ...]) -> float:
-        # `long` are the axes along which a unit vector runs, and `short` those that count them.
-        long, short = {len(shape) - 2}, {len(shape) - 1}
-        if self.flatten:
-            short, long = {0}, set(range(1, len(shape)))
-            if shape[0] >= shape[1:].numel():
-                short, long = long, short
-        rows, columns = (math.prod(shape[axis] for axis in side) for side in (long, short))
-        spanned = {*axes, *(axis for axis, size in enumerate(shape) if size == 1)}
-        if long <= spanned:
+    def group_sides(self, shape: torch.Size, extent: Sequence[int]) -> tuple[int, int]:
+        def sides(sizes: Sequence[int]) -> tuple[int, int]:
+            return (sizes[0], math.prod(sizes[1:])) if self.flatten else (sizes[-2], sizes[-1])
+
+        (rows, columns), (first, second) = sides(shape), sides(extent)
+        return (second, first) if rows < columns else (first, second)
+
+    def room(self, shape: torch.Size, extent: Sequence[int]) -> float:
+        rows, columns = self.group_sides(shape, shape)
+        along, across = self.group_sides(shape, extent)
+        if along == rows:
             return 0.0
-        if short <= spanned:
-            return math.nextafter(1 - columns / rows, 1)
+        if across == columns:
+            return math.nextafter(1 - -(-columns // along) * along / rows, 1)
         # x'x = I is r (r + 1) / 2 equations, and each needs a free entry.
-        return max(1 - _SPARE_FREEDOM * (columns + 1) / (2 * rows), 0.0)
+        freedom = max(_SPARE_FREEDOM * (columns + 1) / 2, -(-across // along) * along)
+        return max(1 - freedom / rows, 0.0)

@@ -1,5 +1,6 @@
 """What the update needs from a penalty."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -64,6 +65,18 @@ class Penalty(ABC):
         """A strength that is a tensor, which the user may edit in place."""
         return None
 
+    def _with_weights(self, weights: Tensor) -> "Penalty":
+        """A twin for one step, with a copy of ``_weights`` that lies where the parameters do."""
+        return self
+
+    def _is_entrywise(self) -> bool:
+        """Whether the dual step treats all entries alike, so that it need not know their shape."""
+        return False
+
+    def _packs(self) -> bool:
+        """Whether parameters may share a block. Then the dual step is entrywise or ignores ``w``."""
+        return not self._can_fail
+
     def _level(self) -> float:
         """The strength if it is a plain number, else 0. Schedules watch it for changes."""
         return 0.0
@@ -120,6 +133,11 @@ class ScaledPenalty(Penalty):
 
     def _weights(self) -> Tensor | None:
         return None if isinstance(self._strength, float) else self._strength
+
+    def _with_weights(self, weights: Tensor) -> Penalty:
+        twin = copy.copy(self)
+        twin._strength = weights
+        return twin
 
     def _strength_for(self, stack: Tensor) -> Any:
         """The strength as a number, or as a tensor of the stack's dtype and device."""

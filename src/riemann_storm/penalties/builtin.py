@@ -42,6 +42,9 @@ class L1(_Shrinking):
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         return v.abs() <= self._strength_for(v)
 
+    def _is_entrywise(self) -> bool:
+        return self._weights() is None
+
     def _check(self, shape: torch.Size) -> None:
         if not self._weights_fit(shape):
             raise self._refuse_weights(shape, "entry")
@@ -185,6 +188,11 @@ class Hinge(ScaledPenalty):
         if self.margin != 0:
             return None
         return (v <= 0) & (-v <= self._strength_for(v))
+
+    def _is_entrywise(self) -> bool:
+        return self._weights() is None
+
+    _packs = _is_entrywise
 
     def _check(self, shape: torch.Size) -> None:
         if not self._weights_fit(shape):

@@ -121,6 +121,12 @@ class Composed:
     def _weights(self) -> Tensor | None:
         return self.penalty._weights()
 
+    def _with_weights(self, weights: Tensor) -> "Composed":
+        return Composed(self.penalty._with_weights(weights), self.fn, joint=self.joint)
+
+    def _packs(self) -> bool:
+        return False
+
     def _level(self) -> float:
         return self.penalty._level()
 

@@ -1,8 +1,10 @@
 """A share of zeros, asked for directly."""
 
+import math
+import zlib
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import final
+from typing import Any, final
 
 import torch
 
@@ -21,8 +23,16 @@ class Sparsity:
         steps: the steps over which the share rises. About six tenths of the run suits most.
         dim: remove whole groups that span these axes, as in :class:`GroupL1`.
         joint: spend one budget on all the parameters of the group, instead of giving each the
-            same share. Their weights are then compared by size, so they should be of one kind.
+            same share. Weights are measured against those of equally shaped parameters, and no
+            parameter loses all of them.
+        within: meet the share in every run of this many inputs (axis 1). So
+            ``Sparsity(0.5, steps=n, within=4)`` gives the pattern 2:4.
+        block: remove whole tiles of this many outputs and inputs (axes 0 and 1).
     """
+
+    # Pickles from before these options lack them.
+    _within: int | None = None
+    _block: tuple[int, int] | None = None
 
     def __init__(
         self,
@@ -31,6 +41,8 @@ class Sparsity:
         steps: int,
         dim: int | Sequence[int] | None = None,
         joint: bool = False,
+        within: int | None = None,
+        block: tuple[int, int] | None = None,
     ) -> None:
         if not (isinstance(share, Real) and 0 <= share < 1):
             raise ValueError(
@@ -43,6 +55,13 @@ class Sparsity:
         self._steps: int = int(steps)
         self._dim: tuple[int, ...] | None = None if dim is None else axes_of(dim)
         self._joint: bool = bool(joint)
+        patterns = {"dim": dim, "within": within, "block": block}
+        if len(given := [name for name, value in patterns.items() if value is not None]) > 1:
+            raise ValueError(f"{' and '.join(given)} each set the pattern. Give only one of them.")
+        if within is not None:
+            self._within = _checked_run(within, self._share, self._joint)
+        if block is not None:
+            self._block = _checked_tile(block)
 
     @property
     def share(self) -> float:
@@ -60,11 +79,70 @@ class Sparsity:
     def joint(self) -> bool:
         return self._joint
 
-    def _axes(self, shape: torch.Size) -> tuple[int, ...]:
-        """The axes that one group of such a parameter spans."""
-        return () if self._dim is None else distinct_axes("Sparsity", self._dim, shape)
+    @property
+    def within(self) -> int | None:
+        return self._within
+
+    @property
+    def block(self) -> tuple[int, int] | None:
+        return self._block
+
+    def _extent(self, shape: torch.Size) -> tuple[int, ...]:
+        """The shape of one group of such a parameter. Raises if the pattern does not suit it."""
+        if self._within is not None:
+            self._check_division(shape, (1, self._within))
+        if self._block is not None:
+            self._check_division(shape, self._block)
+            return (*self._block, *shape[2:])
+        axes = () if self._dim is None else distinct_axes("Sparsity", self._dim, shape)
+        return tuple(size if axis in axes else 1 for axis, size in enumerate(shape))
+
+    def _check_division(self, shape: torch.Size, sides: tuple[int, int]) -> None:
+        if len(shape) < 2:
+            raise ValueError(
+                f"{self!r} needs weights with outputs and inputs, but got shape {tuple(shape)}. "
+                "Put vectors such as biases in a group of their own."
+            )
+        for size, side, name in zip(shape, sides, ("outputs", "inputs"), strict=False):
+            if size % side:
+                fitting = [n for n in range(1, min(size, 4 * side) + 1) if size % n == 0]
+                raise ValueError(
+                    f"{self!r} does not fit a weight of shape {tuple(shape)}: its {size} {name} "
+                    f"are no multiple of {side}. They divide into runs of {fitting}. Use one of "
+                    f"those, give the layer {-(-size // side) * side} {name}, or leave it out."
+                )
+
+    def _pattern(self) -> int:
+        """A number that tells patterns apart. Checkpoints hold it."""
+        return zlib.crc32(self._options().encode())
+
+    def _options(self) -> str:
+        options = {"dim": self._dim, "joint": self._joint}
+        options |= {"within": self._within, "block": self._block}  # type: ignore[dict-item]
+        return "".join(f", {name}={value}" for name, value in options.items() if value)
 
     def __repr__(self) -> str:
-        # Checkpoints hold this text, and compare it.
-        extras = ("" if self._dim is None else f", dim={self._dim}") + ", joint=True" * self._joint
-        return f"Sparsity({self._share}, steps={self._steps}{extras})"
+        return f"Sparsity({self._share}, steps={self._steps}{self._options()})"
+
+
+def _checked_run(within: object, share: float, joint: bool) -> int:
+    if not isinstance(within, Integral) or (length := int(within)) < 2:
+        raise ValueError(
+            f"within must be an integer of at least 2, not {within!r}. For 2:4, give 4."
+        )
+    if joint:
+        raise ValueError("within gives every run the same share, so leave out joint=True.")
+    if abs(share * length - round(share * length)) > 1e-6:
+        counts = {math.floor(share * length), math.ceil(share * length)} - {0, length}
+        raise ValueError(
+            f"A share of {share} is {share * length:.4g} zeros in a run of {length}, which is no "
+            f"whole number. Ask for {' or '.join(f'{n}/{length}' for n in sorted(counts))}."
+        )
+    return length
+
+
+def _checked_tile(block: Any) -> tuple[int, int]:
+    is_pair = isinstance(block, Sequence) and len(block) == 2
+    if not (is_pair and all(isinstance(side, Integral) and int(side) > 0 for side in block)):
+        raise ValueError(f"block must be two positive integers, such as (16, 16), not {block!r}.")
+    return int(block[0]), int(block[1])

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from .._method import update
@@ -11,10 +12,8 @@ from .._method.block import Block
 from .._method.catch_up import catch_up
 from .._method.coupling import Coupling, MappedCoupling, couple
 from .._method.dual import DualWeights
-from .._method.gauges import Gauge, Reading
-from .._method.preconditioner import Preconditioner
-from .._method.state import State
-from .._method.update import Plan
+from .._method.gauges import Gauge
+from .._method.preconditioner import blank_levels
 from .._tensors import Scalars, norms, spread
 from ..geometry import Geometry
 from ..penalties import Term
@@ -47,20 +46,13 @@ class AutoSchedule(Schedule):
     _pauses = True
     _averages = True
 
-    def _equip(self, state: State, geometry: Geometry, x: Tensor) -> None:
-        if geometry.embedded and not state.paces[0].searching:
-            state.preconditioner = Preconditioner.create(geometry, x)
+    def _equipment(self, geometry: Geometry, estimate: Tensor, like: Tensor) -> dict[str, Any]:
+        squares = torch.zeros_like(estimate) if geometry.embedded else None
+        return {"squares": squares, "levels": blank_levels(geometry, estimate.shape, like)}
 
-    def _keeps_apart(self, terms: list[Term]) -> bool:
-        # Their beta is needed before the step's one upload, so it must be a single number.
-        return any(term._can_fail for term in terms)
-
-    def _looks_ahead(self, blocks: list[Block], setting: Setting) -> bool:
+    def _looks_ahead(self, terms: list[Term], has_foreign: bool) -> bool:
         # The user's code can fail, so it runs before anything is written.
-        if not setting.terms:
-            return False
-        is_foreign = not all(block.geometry.embedded for block in blocks)
-        return is_foreign or self._keeps_apart(setting.terms)
+        return bool(terms) and (has_foreign or _can_fail(terms))
 
     def _prepare(self, blocks: list[Block], setting: Setting) -> None:
         couplings = couple(setting.terms, blocks, setting.parameters)
@@ -77,33 +69,31 @@ class AutoSchedule(Schedule):
     def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         # The terms of a sum push on the same entries, so they share the dual step.
         terms = max((coupling.index + 1 for coupling in couplings), default=0)
-        betas = (one.response([terms * _dual_scales(b) for b in one.blocks]) for one in couplings)
+        betas = (one.response([terms * _dual_scale(b) for b in one.blocks]) for one in couplings)
         return [DualWeights(beta, beta) for beta in betas]
 
-    def _plans(self, blocks: list[Block], setting: Setting) -> list[list[Plan]]:
+    def _plan(self, blocks: list[Block], setting: Setting) -> None:
         if setting.is_composed:
             _balance(blocks)
-        plans = []
         for block in blocks:
-            state = block.state
-            members = list(zip(state.paces, block.readings, strict=True))
-            for pace, reading in members:
+            state, first = block.state, block.members[0]
+            if first.pace.step == 0 and first.reading.spans:  # first steps are taken alone
+                first.pace.searching, state.squares, state.levels = True, None, [None]
+            plan = preconditioned_plan
+            if state.squares is None:
+                plan = descent_plan if descends(first.pace, setting) else plain_plan
+            for member in block.members:
+                pace, reading = member.pace, member.reading
                 if pace.dual_scale == 0:
-                    is_soft = block.geometry.compact and self._keeps_apart(setting.terms)
+                    is_soft = block.geometry.compact and _can_fail(setting.terms)
                     pace.dual_scale = _first_dual_scale(reading.norm, reading.gradient, is_soft)
-                if state.step == 0 and reading.spans:
-                    pace.searching, state.preconditioner = True, None
                 if state.average is None or reading.present_seal != reading.seal:
                     pace.span = 0.0
-            plans.append([_plan(block, pace, reading, setting) for pace, reading in members])
-        return plans
+                member.plan = plan(member, setting)
 
 
-def _plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
-    if block.state.preconditioner is not None:
-        return preconditioned_plan(block, pace, reading, setting)
-    plan = descent_plan if descends(block, pace, setting) else plain_plan
-    return plan(block, pace, reading, setting)
+def _can_fail(terms: list[Term]) -> bool:
+    return any(term._can_fail for term in terms)
 
 
 def _gauge(coupling: MappedCoupling, weights: DualWeights) -> None:
@@ -111,13 +101,12 @@ def _gauge(coupling: MappedCoupling, weights: DualWeights) -> None:
     owner = coupling.owner
     multiplier = owner.multipliers[coupling.index]
     owner.hazards.append(norms(coupling.image))  # the multiplier would hide an infinite A(x)
-    lag = norms((multiplier - coupling.dual) * weights.total**0.5)
-    owner.state.gauges = owner.state.gauges.replaced(Gauge.LAG, lag)
-    for state in (block.state for block in coupling.blocks):
-        gain = state.duals[coupling.index].gain
-        if state.preconditioner is not None and gain is not None:
-            bound = gain.sqrt() * norms(multiplier).to(gain)
-            state.gauges = state.gauges.replaced(Gauge.PULL, bound)
+    for block in coupling.blocks:
+        block.detach_gauges()
+        gain = block.state.duals[coupling.index].gain
+        if block.state.squares is not None and gain is not None:
+            block.note(Gauge.PULL, gain.sqrt() * norms(multiplier).to(gain))
+    owner.note(Gauge.LAG, norms((multiplier - coupling.dual) * weights.total**0.5))
 
 
 def _first_dual_scale(norm: _Number, gradient: _Number, is_soft: bool) -> _Number:
@@ -129,26 +118,24 @@ def _first_dual_scale(norm: _Number, gradient: _Number, is_soft: bool) -> _Numbe
     return (1.0 if is_soft else c.FIRST_DUAL_SCALE) * (norm + 1) / (gradient + (gradient == 0))
 
 
-def _dual_scales(block: Block) -> Scalars:
-    """Each member's ``dual_scale``. Only the user's terms need it before the first read."""
-    scales = [pace.dual_scale for pace in block.state.paces]
-    if not all(scales):
-        first = _first_dual_scale(norms(block.x), norms(block.gradient), block.geometry.compact)
-        return spread(first, block.x)
-    return scales[0] if len(scales) == 1 else spread(scales, block.x)
+def _dual_scale(block: Block) -> Scalars:
+    """A lone block's ``dual_scale``. Only the user's terms need it before the first read."""
+    if block.pace.dual_scale:
+        return block.pace.dual_scale
+    first = _first_dual_scale(norms(block.x), norms(block.gradient), block.geometry.compact)
+    return spread(first, block.x)
 
 
 def _short_size(block: Block) -> float:
     """A lone block's ``zeta``, as far as its ``beta`` allows."""
-    (pace,) = block.state.paces
-    return min(pace.step_size, pace.dual_scale / (0.5 * c.DUAL_DAMPING))
+    return min(block.pace.step_size, block.pace.dual_scale / (0.5 * c.DUAL_DAMPING))
 
 
 def _rounds(blocks: list[Block]) -> int:
     """The short steps that stand for one step of full length."""
-    if any(block.state.support is not None for block in blocks):
+    if any(block.state.zeros is not None for block in blocks):
         return 1
-    return min(int(1 / max(block.state.paces[0].balance for block in blocks)), c.MOST_ROUNDS)
+    return min(int(1 / max(block.pace.balance for block in blocks)), c.MOST_ROUNDS)
 
 
 def _balance(blocks: list[Block]) -> None:
@@ -159,13 +146,13 @@ def _balance(blocks: list[Block]) -> None:
     """
     dual = primal = 0.0
     for block in blocks:
-        (pace,), (reading,) = block.state.paces, block.readings
-        if block.state.preconditioner is None or pace.step_size == 0:
+        pace, reading = block.pace, block.members[0].reading
+        if block.state.squares is None or pace.step_size == 0:
             return
         dual += pace.dual_weight() * reading.lag**2
         primal += (pace.last_lr * pace.last_move(reading)) ** 2 / _short_size(block)
     # The two trade energy back and forth ever more slowly, so the steering slows down too.
-    rate = min(c.BALANCE_POWER / blocks[0].state.step, 1 - c.FALL)
+    rate = min(c.BALANCE_POWER / blocks[0].pace.step, 1 - c.FALL)
     factor = math.exp(-rate if dual > c.SLACK * primal else rate / 2)
     for block in blocks:
-        block.state.paces[0].rebalance(factor)
+        block.pace.rebalance(factor)

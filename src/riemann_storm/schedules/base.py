@@ -2,15 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from .._method.block import Block
 from .._method.coupling import Coupling
 from .._method.dual import DualWeights
-from .._method.state import Pace, State
-from .._method.update import Plan
+from .._method.state import Pace
 from ..geometry import Geometry
 from ..penalties import Term
 
@@ -48,15 +47,11 @@ class Schedule(ABC):
     _averages: ClassVar[bool] = False
 
     @abstractmethod
-    def _equip(self, state: State, geometry: Geometry, x: Tensor) -> None:
-        """Add to a new state the parts that this schedule uses."""
-
-    def _keeps_apart(self, terms: list[Term]) -> bool:
-        """Whether parameters under these terms must not share a block."""
-        return False
+    def _equipment(self, geometry: Geometry, estimate: Tensor, like: Tensor) -> dict[str, Any]:
+        """The tensors that it adds to a new state. Those that are not entrywise are ``like`` this."""
 
     @abstractmethod
-    def _looks_ahead(self, blocks: list[Block], setting: Setting) -> bool:
+    def _looks_ahead(self, terms: list[Term], has_foreign: bool) -> bool:
         """Whether ``_prepare`` has work to do, for which the blocks must all be at hand."""
 
     @abstractmethod
@@ -68,8 +63,8 @@ class Schedule(ABC):
         """Each coupling's weights for the coming step. The same rule on writing holds."""
 
     @abstractmethod
-    def _plans(self, blocks: list[Block], setting: Setting) -> list[list[Plan]]:
-        """A plan for each member of each block, from their readings. This updates their paces."""
+    def _plan(self, blocks: list[Block], setting: Setting) -> None:
+        """Give each member a plan, from its reading. This updates its pace."""
 
 
 def decaying_weight(step: int) -> float:

@@ -73,8 +73,8 @@ RISE, OVERSHOOT = 0.2, -0.6
 
 #: ``alpha`` goes from the first to the second.
 FIRST_MOMENTUM_WEIGHT, LAST_MOMENTUM_WEIGHT = 0.15, 0.06
-#: An inspection changes an entry's second moment by this much in the logarithm, by its signs. In a
-#: network that only adds noise, until the parameter begins to settle.
+#: While a parameter settles, an inspection changes an entry's second moment by this much in the
+#: logarithm, by its signs.
 ADAPTATION = 0.25
 #: Levelling raises weak directions by at most the inverse root of this: they are mostly noise.
 PLAINNESS = 0.1

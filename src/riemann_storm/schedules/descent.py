@@ -2,9 +2,9 @@
 
 import math
 
-from .._method.block import Block
+from .._method.block import Member
 from .._method.gauges import Reading
-from .._method.update import Plan
+from .._method.plan import Plan
 from ..geometry.qr import CHOLESKY_REACH
 from . import constants as c
 from .base import Setting
@@ -13,15 +13,16 @@ from .plain import rounding_level
 from .steering import chance
 
 
-def descends(block: Block, pace: AutoPace, setting: Setting) -> bool:
+def descends(pace: AutoPace, setting: Setting) -> bool:
     """A penalty or a share of zeros starts a search, which then keeps its own pace for good."""
-    return pace.searching and not (pace.age or setting.terms or block.state.support)
+    return pace.searching and not (pace.age or setting.terms or pace.target or pace.is_active)
 
 
-def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
+def descent_plan(member: Member, setting: Setting) -> Plan:
     """``zeta`` falls with time, which removes the noise, and agreement corrects its factor."""
-    step, clip = block.state.step + 1, pace.clip(reading.gradient)
-    radius, rounding = block.geometry.radius(block.shape, reading.norm), rounding_level(pace)
+    pace, reading = member.pace, member.reading
+    step, clip = pace.step + 1, pace.clip(reading.gradient)
+    radius, rounding = member.geometry.radius(member.shape, reading.norm), rounding_level(pace)
     if _inspects(step - 1):
         pace.lead = reading.lead
     if pace.energy == 0:
@@ -30,7 +31,7 @@ def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Settin
     else:
         length = max(reading.length, c.ROUNDING * rounding)
         surge = min(max(length / (c.SURGE * pace.peak), 1.0), c.SURGE)
-        pace.energy *= _slowing(block, pace, reading) * surge**2
+        pace.energy *= _slowing(member, pace, reading) * surge**2
         pace.energy += length**2
         # The peak fades as a power of time, so that steady noise soon stops topping it.
         pace.peak = max(length, pace.peak * (1 - 1 / pace.samples) ** c.SLACK)
@@ -38,23 +39,24 @@ def descent_plan(block: Block, pace: AutoPace, reading: Reading, setting: Settin
     reach = min(radius, CHOLESKY_REACH, c.SURGE * size * pace.peak)
     return Plan(
         longest=setting.lr * reach,
+        strain=(setting.lr * reach) ** 2,
         reach=setting.lr * reach,
         full_slope=reach / size,
         clip=clip,
         momentum_weight=pace.momentum_weight(c.DESCENT_MOMENTUM_WEIGHT, step / c.SHORT),
         trust=c.TRUST,
         transported=True,
-        average_weight=pace.average_weight(False, chance(block)),
+        average_weight=pace.average_weight(False, chance(member)),
         inspects=_inspects(step),
     )
 
 
-def _slowing(block: Block, pace: AutoPace, reading: Reading) -> float:
+def _slowing(member: Member, pace: AutoPace, reading: Reading) -> float:
     """The energy's factor. A short move stays as it is, unless agreement is beyond chance."""
     size = c.DESCENT_SPEED / math.sqrt(pace.energy)  # over the radius
     # An agreement counts here as it comes, not as a running mean, so it needs a wider margin.
-    doubt = min(c.SLACK * chance(block), c.TRAVEL)
-    agreement = reading.agreement if _inspects(block.state.step) else 0.0
+    doubt = min(c.SLACK * chance(member), c.TRAVEL)
+    agreement = reading.agreement if _inspects(pace.step) else 0.0
     if agreement > doubt and reading.gradient < pace.peak:  # the loss has shrunk
         return math.exp(-c.SLACK * agreement)
     if size * pace.peak > c.SHORT_MOVE / pace.samples:

@@ -49,6 +49,8 @@ class AutoPace(Pace):
     last_lr: float = 0.0
     reach: float = 0.0
     full_slope: float = 1.0
+    #: The recent peak of the strain on orthogonality, over the reach.
+    strain: float = 0.0
 
     #: The plain step's sum of ``|D|^2``, and the strength that it was gathered under.
     energy: float = 0.0
@@ -111,6 +113,13 @@ class AutoPace(Pace):
     def last_move(self, reading: Reading) -> float:
         """The length of the last preconditioned move, for ``lr = 1``."""
         return self.reach * min(reading.length / self.full_slope, 1.0)
+
+    def strain_per_length(self, reading: Reading) -> float:
+        """A generous guess at how far the coming move strains orthogonality, over its ``reach``."""
+        if self.reach * self.last_lr > 0:
+            self.strain = max(reading.strain / (self.last_lr * self.reach), c.FALL * self.strain)
+        # To first order no move strains by more than twice its length.
+        return c.SURGE * (self.strain or 2.0)
 
     def dual_weight(self) -> float:
         """The share of the way to ``u`` that ``y`` moves in this step: about ``1 / T``."""

@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass, fields
-from functools import partial
 from numbers import Integral, Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,13 +11,14 @@ from torch import Tensor
 from .._method import update
 from .._method.block import Block
 from .._method.coupling import Coupling, couple
-from .._method.dual import DualWeights, Rounds
-from .._method.gauges import Gauge, Reading
-from .._method.state import Pace, State
-from .._method.support import LONGEST_SHARE
-from .._method.update import Plan
-from .._tensors import norms, spread
+from .._method.dual import DualWeights
+from .._method.gauges import Gauge
+from .._method.held import LONGEST_SHARE
+from .._method.plan import Plan
+from .._method.state import Pace
+from .._tensors import spread
 from ..geometry import Geometry
+from ..penalties import Term
 from .base import Schedule, Setting, decaying_weight
 
 
@@ -69,10 +70,10 @@ class PaperSchedule(Schedule):
         if self.tau2 > 1:
             raise ValueError(f"tau2 shrinks beta, so it must be at most 1, not {self.tau2}.")
 
-    def _equip(self, state: State, geometry: Geometry, x: Tensor) -> None:
-        state.rounds = Rounds(x.new_full((len(x),), self.beta1), x.new_zeros(len(x)))
+    def _equipment(self, geometry: Geometry, estimate: Tensor, like: Tensor) -> dict[str, Any]:
+        return {"beta1": like.new_full((), self.beta1), "residual": like.new_zeros(())}
 
-    def _looks_ahead(self, blocks: list[Block], setting: Setting) -> bool:
+    def _looks_ahead(self, terms: list[Term], has_foreign: bool) -> bool:
         return True
 
     def _prepare(self, blocks: list[Block], setting: Setting) -> None:
@@ -80,37 +81,40 @@ class PaperSchedule(Schedule):
         couplings = couple(setting.terms, blocks, setting.parameters)
         update.apply_penalties(couplings, self._dual_weights(blocks, couplings))
         for coupling in couplings:  # a multiplier is clipped, and would hide an infinite A(x)
-            coupling.owner.hazards.append(norms(coupling.image))
+            coupling.owner.hazards.append(coupling.owner.layout.norms(coupling.image))
         for block in blocks:
             state, block.multipliers = block.state, {}
-            state.momentum.estimate = state.momentum.estimate.clone()
-            if state.support is not None and state.support.reaction is not None:
-                state.support.reaction = state.support.reaction.clone()
-            update.aim(block, Plan(momentum_weight=decaying_weight(state.step + 1)))
+            state.estimate = state.estimate.clone()
+            state.reaction = None if state.reaction is None else state.reaction.clone()
+            update.aim(block, Plan(momentum_weight=decaying_weight(block.pace.step + 1)))
             assert block.direction is not None
-            length = block.geometry.length(block.x, block.direction)
-            state.gauges = state.gauges.replaced(Gauge.LENGTH, length)
+            block.detach_gauges()
+            block.note(Gauge.LENGTH, length := block.lengths(block.direction))
             block.hazards.append(length)
 
-    def _round(self, block: Block) -> int:
-        return block.state.step // self.inner_steps + 1
+    def _round(self, pace: Pace) -> int:
+        return pace.step // self.inner_steps + 1
 
     def _weights_of(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
-        round_ = self._round(coupling.owner) - rounds_ago
-        beta = spread(_rounds(coupling.owner).beta1 / round_**self.rho, coupling.image)
+        owner = coupling.owner
+        assert owner.state.beta1 is not None
+        round_ = self._round(owner.pace) - rounds_ago
+        beta = owner.state.beta1 / round_**self.rho
+        beta = spread(beta, coupling.image) if owner.layout.is_stack else owner.layout.spread(beta)
         return DualWeights(beta, beta + self.lambda1 / round_ ** (1 / 3))
 
     def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         # Algorithm 1 ends a round with its dual step at the new point. Taking it at the start of
         # the next step gives the same iterates for one evaluation of A instead of two.
-        due = [b for b in blocks if b.state.step and b.state.step % self.inner_steps == 0]
+        due = [b for b in blocks if b.pace.step and b.pace.step % self.inner_steps == 0]
         if residuals := [self._end_round(c) for c in couplings if c.owner in due]:
             for block in due:
-                last = _rounds(block)
+                last = block.state
+                assert last.beta1 is not None and last.residual is not None
                 residual = torch.stack([r.to(block.x) for r in residuals]).max()
                 stalled = residual >= self.tau1 * last.residual
-                beta1 = torch.where(stalled, self.tau2 * last.beta1, last.beta1)
-                block.state.rounds = Rounds(beta1, residual.repeat(len(block.x)))
+                last.beta1 = torch.where(stalled, self.tau2 * last.beta1, last.beta1)
+                last.residual = residual.repeat(len(block.members))
         return [self._weights_of(coupling) for coupling in couplings]
 
     def _end_round(self, coupling: Coupling) -> Tensor:
@@ -121,21 +125,16 @@ class PaperSchedule(Schedule):
         coupling.memory.dual = multiplier
         return residual
 
-    def _plans(self, blocks: list[Block], setting: Setting) -> list[list[Plan]]:
-        energy = sum(reading.length**2 for block in blocks for reading in block.readings)
-
-        def plan(block: Block, pace: PaperPace, reading: Reading) -> Plan:
+    def _plan(self, blocks: list[Block], setting: Setting) -> None:
+        members = [member for block in blocks for member in block.members]
+        energy = sum(member.reading.length**2 for member in members)
+        for member in members:
+            pace, reading, geometry = member.pace, member.reading, member.geometry
             pace.energy += energy
-            xi = max(self.xi0 / math.sqrt(self._round(block)), self.xi_min)
-            size = setting.lr * xi * (block.state.step + 1) ** (-2 / 9)
+            xi = max(self.xi0 / math.sqrt(self._round(pace)), self.xi_min)
+            size = setting.lr * xi * (pace.step + 1) ** (-2 / 9)
             size /= (self.delta0 + pace.energy) ** (1 / 3)
-            if block.state.held is not None and block.geometry.compact and reading.length:
+            if pace.is_active and geometry.compact and reading.length:
                 size = min(size, LONGEST_SHARE * reading.norm / reading.length)
-            return Plan(size * reading.length, size, shrink=setting.shrink(block.geometry, size))
-
-        return [list(map(partial(plan, b), b.state.paces, b.readings)) for b in blocks]
-
-
-def _rounds(block: Block) -> Rounds:
-    assert block.state.rounds is not None
-    return block.state.rounds
+            shrink = setting.shrink(geometry, size)
+            member.plan = Plan(longest=size * reading.length, size=size, shrink=shrink)

@@ -2,11 +2,10 @@
 
 import math
 
-from .._method.block import Block
-from .._method.gauges import Reading
-from .._method.support import LONGEST_SHARE
-from .._method.update import Plan
-from ..geometry.qr import CHOLESKY_REACH, SAFE_REACH
+from .._method.block import Member
+from .._method.held import LONGEST_SHARE
+from .._method.plan import Plan
+from ..geometry.qr import CHOLESKY_REACH
 from . import constants as c
 from .base import Setting, decaying_weight
 from .pace import AutoPace
@@ -14,15 +13,18 @@ from .steering import chance
 
 # Below any gradient whose square float32 can hold.
 _TINY = 1e-25
+# One product retracts a move this long, so a shorter limit would gain nothing.
+_CHEAPEST_REACH = 0.1
 
 
-def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
+def plain_plan(member: Member, setting: Setting) -> Plan:
     """``zeta = lr R min(pace / sqrt(sum |D|^2), limit / |D|)``."""
-    step, interval = block.state.step + 1, c.RARE_INTERVAL
+    pace, reading = member.pace, member.reading
+    step, interval = pace.step + 1, c.RARE_INTERVAL
     clip = pace.clip(reading.gradient)
     if step % interval == 1 and step > 1:
         pace.note(reading, interval)
-    pace.radius = radius = block.geometry.radius(block.shape, reading.norm)
+    pace.radius = radius = member.geometry.radius(member.shape, reading.norm)
     if pace.age == 0:  # a descent may have come first
         pace.energy = pace.span = 0.0
     _advance_clock(pace, setting)
@@ -32,7 +34,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         speed = c.SEARCH_FLOOR + c.SEARCH_BOOST / (1 + (pace.age / c.SEARCH_DURATION) ** 3)
         # Term i of the energy weighs (i / n)^2, so that the search's gradients fade.
         reach, calm, fading = radius, c.CALM, (1 - 1 / step) ** 2
-    if block.state.support is not None:
+    if pace.target or pace.is_active:
         reach = LONGEST_SHARE * radius
 
     # This step's |D| is not known yet, so the last one's stands in for it.
@@ -43,7 +45,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
     pace.energy = fading * pace.energy + length**2
     size = min(radius * speed / math.sqrt(pace.energy), reach / rounding)
     if pace.searching:  # the shorter the longest move, the cheaper the retraction
-        reach = min(reach, CHOLESKY_REACH, max(c.SLACK * size * length, SAFE_REACH))
+        reach = min(reach, CHOLESKY_REACH, max(c.SLACK * size * length, _CHEAPEST_REACH))
 
     beta, dual_weight = pace.dual_scale, 0.0
     if setting.terms:
@@ -58,6 +60,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
     weight = max(decaying_weight(step), min(0.25, max(c.SHORT / step, 0.03)))
     return Plan(
         longest=setting.lr * reach,
+        strain=(setting.lr * reach) ** 2,
         reach=setting.lr * reach,
         full_slope=max(reach / size, _TINY),
         pull_limits=setting.is_composed,
@@ -67,7 +70,7 @@ def plain_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting)
         transported=True,
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,
-        average_weight=pace.average_weight(bool(setting.terms), chance(block)),
+        average_weight=pace.average_weight(bool(setting.terms), chance(member)),
         inspects=step % interval == 0,
     )
 

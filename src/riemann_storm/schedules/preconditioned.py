@@ -2,38 +2,39 @@
 
 import math
 
-from .._method.block import Block
+from .._method.block import Member
 from .._method.coupling import is_pulled
-from .._method.gauges import Reading
+from .._method.plan import Plan
 from .._method.preconditioner import LEAST_ROOT
-from .._method.update import Plan
 from . import constants as c
 from .base import Setting
 from .pace import AutoPace
 from .steering import advance_clock, allowed_stride, chance, follow_radius, push, steer_gain, travel
 
 
-def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting: Setting) -> Plan:
+def preconditioned_plan(member: Member, setting: Setting) -> Plan:
     """Until the plan is put together, all lengths are those for ``lr = 1``."""
-    step, rank, lr = block.state.step + 1, block.rank, setting.lr
-    root_size, is_layer = math.sqrt(block.shape.numel()), rank >= c.LEAST_LAYER_RANK
-    is_penalised = is_pulled(setting.terms, block)
+    pace, reading = member.pace, member.reading
+    step, rank, lr = pace.step + 1, member.rank, setting.lr
+    root_size, is_layer = member.root_size, rank >= c.LEAST_LAYER_RANK
+    is_penalised = is_pulled(setting.terms, pace.kept)
 
     if not setting.is_composed:  # the user may have removed such a term
         pace.balance = 1.0
     clip = pace.clip(reading.gradient)
     if _inspects(step - 1):
         pace.note(reading, c.INSPECTION_INTERVAL)
-    average_weight = pace.average_weight(is_penalised, chance(block))
+    average_weight = pace.average_weight(is_penalised, chance(member))
+    strain = pace.strain_per_length(reading) if member.geometry.absorbs else 0.0
     stride = allowed_stride(pace, reading, growth=steer_gain(pace, reading))
-    follow_radius(pace, block, reading.norm / root_size, is_penalised and not is_layer)
+    follow_radius(pace, member, reading.norm / root_size, is_penalised and not is_layer)
     advance_clock(pace, lr, is_layer or pace.is_in_network)
 
     # A user who lowers lr to fine-tune has done the ceiling's work already.
     pace.peak_lr = max(pace.peak_lr, setting.peak_lr)
     ceiling = min(pace.ceiling / min(pace.peak_lr, 1.0), 1.0)
     rate = c.RATE * pace.radius * ceiling / math.sqrt(1 + pace.age / c.SHORT)
-    rate *= pace.gain * pace.evening * _haste(block, pace, setting)
+    rate *= pace.gain * pace.evening * _haste(member, pace, setting)
     size, reach = rate, rate * root_size
     if rank > 1 or pace.is_in_network:
         # A network's first gradients agree too, while its layers must still be warmed up.
@@ -59,6 +60,7 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
     renews = step in (1, 2, 4) or step % c.RARE_INTERVAL == 0
     return Plan(
         longest=lr * pace.reach,
+        strain=strain * lr * pace.reach,
         reach=lr * pace.reach,
         full_slope=pace.full_slope,
         clip=clip,
@@ -67,30 +69,30 @@ def preconditioned_plan(block: Block, pace: AutoPace, reading: Reading, setting:
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,
         squares_weight=1 / min(c.LONG, pace.samples),
-        adaptation=c.ADAPTATION if pace.is_settling or not pace.is_in_network else 0.0,
+        adaptation=c.ADAPTATION if pace.is_settling else 0.0,
         floor=min(floor, 1e30),
         faint=c.FAINT_ENTRY,
         plainness=plainness if renews else None,
-        shrink=setting.shrink(block.geometry, c.DECAY_RATE * lr * ceiling),
+        shrink=setting.shrink(member.geometry, c.DECAY_RATE * lr * ceiling),
         average_weight=average_weight,
         inspects=_inspects(step),
     )
 
 
-def _haste(block: Block, pace: AutoPace, setting: Setting) -> float:
+def _haste(member: Member, pace: AutoPace, setting: Setting) -> float:
     """The factor on the rate of weights that have far to go."""
     # A loss that wants larger outputs pushes on every layer. The one that it feels most should
     # answer, so that a new head grows before the adapters below it are bent to do so.
     factor = 1.0
     if not setting.is_composed:  # its dual variable would be left behind
-        factor += pace.prominence * min(c.HASTE * push(pace, block), c.MOST_HASTE)
-    if block.rank < c.LEAST_LAYER_RANK:
+        factor += pace.prominence * min(c.HASTE * push(pace, member), c.MOST_HASTE)
+    if member.rank < c.LEAST_LAYER_RANK:
         return factor
-    if is_pulled(setting.terms, block) and not pace.is_trained:
+    if is_pulled(setting.terms, pace.kept) and not pace.is_trained:
         fading = (1 + (pace.noise / c.FAINT_PULL) ** 2) * (1 + pace.age / c.LONG)
         factor += (c.PENALISED_RATE - 1) / fading
-    if (held := block.state.held) is not None and not held.kept:
-        factor *= 1 + c.PRUNED_RATE * held.reached
+    if not pace.kept:
+        factor *= 1 + c.PRUNED_RATE * pace.reached
     return factor
 
 

@@ -3,7 +3,7 @@
 import math
 import sys
 
-from .._method.block import Block
+from .._method.block import Member
 from .._method.gauges import Reading
 from . import constants as c
 from .pace import AutoPace
@@ -45,33 +45,33 @@ def allowed_stride(pace: AutoPace, reading: Reading, growth: float) -> float:
     return c.SLACK * pace.stride or math.inf
 
 
-def follow_radius(pace: AutoPace, block: Block, size: float, is_regression: bool) -> None:
+def follow_radius(pace: AutoPace, member: Member, size: float, is_regression: bool) -> None:
     """Let the radius follow the entries' root mean square ``size``, unless noise has raised it."""
-    if block.geometry.compact:
+    if member.geometry.compact:
         pace.radius = size
     elif pace.radius == 0:
-        pace.radius = max(size, _least_radius(pace, block, size, is_regression))
+        pace.radius = max(size, _least_radius(pace, member, size, is_regression))
     elif size > pace.radius:
-        wanted = pace.radius + c.SMOOTHING * push(pace, block) * (size - pace.radius)
+        wanted = pace.radius + c.SMOOTHING * push(pace, member) * (size - pace.radius)
         pace.radius = min(wanted, pace.radius * (1 + c.RADIUS_RISE))
 
 
-def _least_radius(pace: AutoPace, block: Block, size: float, is_regression: bool) -> float:
+def _least_radius(pace: AutoPace, member: Member, size: float, is_regression: bool) -> float:
     if pace.is_table and not pace.is_trained:  # however they start, its rows end near norm 1
-        return 1 / math.sqrt(block.shape[1])
-    if block.rank > 1 and not is_regression:
+        return 1 / math.sqrt(member.shape[1])
+    if member.rank > 1 and not is_regression:
         return c.LEAST_RADIUS if size else c.BLANK_RADIUS
-    return c.LEAST_RADIUS if pace.is_in_network and block.rank == 1 else c.COEFFICIENT_RADIUS
+    return c.LEAST_RADIUS if pace.is_in_network and member.rank == 1 else c.COEFFICIENT_RADIUS
 
 
-def push(pace: AutoPace, block: Block) -> float:
+def push(pace: AutoPace, member: Member) -> float:
     """From 0 to 1: how steadily, beyond chance, the gradient drives the weights outwards."""
-    return 0.0 if block.geometry.compact else min(max(pace.outward - chance(block), 0.0), 1.0)
+    return 0.0 if member.geometry.compact else min(max(pace.outward - chance(member), 0.0), 1.0)
 
 
-def chance(block: Block) -> float:
+def chance(member: Member) -> float:
     """The cosine that noise explains."""
-    return min(1 / math.sqrt(block.shape.numel()), c.TRAVEL)
+    return min(1 / member.root_size, c.TRAVEL)
 
 
 def advance_clock(pace: AutoPace, lr: float, is_layer: bool) -> None:

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import identity, norms, spread, sums, widest
+from .._tensors import norms, spread, sums, widest
+from .polar import defect as _excess
 
 _NEWTON_ROUNDS = 100
 _PATIENCE = 20
@@ -76,8 +77,7 @@ def normalise_on_support_(x: Tensor, mask: Tensor, axis: int) -> None:
 
 
 def _defect(point: Tensor) -> Tensor:
-    unit = identity(point.shape[-1], point.dtype, point.device)
-    return torch.baddbmm(unit, point.mT, point, alpha=-1)
+    return _excess(point).neg_()
 
 
 def _give_up_zeros(mask: Tensor, point: Tensor, offending: Tensor) -> None:

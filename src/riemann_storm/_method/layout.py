@@ -1,0 +1,153 @@
+"""Where a block's members lie in its tensors.
+
+Entrywise work takes such a tensor as it is, in one operation for all members. Anything that needs
+to know where a member ends, or to see it as a matrix, asks the layout.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import Scalars, norms, sums
+
+# Broadcasting along rows shorter than this is slower than giving each entry its own number.
+_SHORTEST_ROW = 16
+
+
+class Part(NamedTuple):
+    """A run of members with one shape."""
+
+    shape: torch.Size
+    members: slice
+    #: Those of them whose matrices this process works on.
+    own: slice = slice(None)
+
+    @property
+    def size(self) -> int:
+        return self.members.stop - self.members.start
+
+
+@functools.lru_cache(maxsize=1024)
+def parts_of(shapes: tuple[torch.Size, ...]) -> tuple[Part, ...]:
+    parts, start = [], 0
+    for shape, run in groupby(shapes):
+        parts.append(Part(shape, slice(start, start := start + len(list(run)))))
+    return tuple(parts)
+
+
+class Layout:
+    """Members of one shape, stacked along a new first axis."""
+
+    is_stack = True
+
+    def __init__(self, parts: Sequence[Part], most: float = math.inf) -> None:
+        self.parts = parts
+        #: Work that needs several temporaries takes about this many entries at a time.
+        self.most = most
+        #: The shape of the block's tensors.
+        self.shape: tuple[int, ...] = (parts[0].size, *parts[0].shape)
+
+    def total(self, rows: Tensor) -> Tensor:
+        """Add up, for each member, the numbers that the last axis has for its rows."""
+        return rows
+
+    def sums(self, tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        return self.total(sums(tensor, dtype))
+
+    def norms(self, tensor: Tensor) -> Tensor:
+        return norms(tensor)
+
+    def spread(self, values: Scalars) -> Any:
+        """One number for each member, in a form that broadcasts against the block's tensors."""
+        if not isinstance(values, Tensor) or self.shape[0] == 1 < len(self.shape):
+            return values
+        return values.view(-1, *(1,) * (len(self.shape) - 1))
+
+    def stored(self, tensor: Tensor) -> list[Tensor]:
+        """Views of what the tensor holds of each part."""
+        return [tensor]
+
+    def stacks(self, *tensors: Tensor) -> Iterable[tuple[Any, ...]]:
+        """Each part, followed by its stack from each tensor. Only the first may be written."""
+        return [(self.parts[0], *tensors)]
+
+    def share(self, results: Iterable[Tensor | None]) -> None:
+        """Complete each part's result, of which this process has worked out its ``own`` rows."""
+
+    def pieces(self, *tensors: Any) -> Sequence[Sequence[Any]]:
+        """The tensors, cut along their second axis if they are large. None stays None."""
+        first = tensors[0]
+        if first.numel() <= self.most or first.ndim < 2:
+            return [tensors]
+        length = max(int(self.most * first.shape[1] / first.numel()), 1)
+        return [
+            [None if t is None else t[:, start : start + length] for t in tensors]
+            for start in range(0, first.shape[1], length)
+        ]
+
+
+class Packed(Layout):
+    """Members of several shapes, end to end, cut into rows of a length that divides them all."""
+
+    is_stack = False
+
+    def __init__(self, parts: Sequence[Part], device: torch.device) -> None:
+        super().__init__(parts)
+        #: The entries of one member of each part, and of all of them.
+        self.sizes = [self._stored_shape(part).numel() for part in parts]
+        self._spans = [part.size * size for part, size in zip(parts, self.sizes, strict=True)]
+        width = math.gcd(*self.sizes)
+        width = width if width >= _SHORTEST_ROW else 1
+        self.shape = (sum(self._spans) // width, width)
+        self._device = device
+
+    def _stored_shape(self, part: Part) -> torch.Size:
+        return part.shape
+
+    @functools.cached_property
+    def _lengths(self) -> Tensor:
+        """Each member's number of rows. Filling them in avoids a transfer from the host."""
+        runs = zip(self.parts, self.sizes, strict=True)
+        width, device = self.shape[1], self._device
+        return torch.cat([torch.full((p.size,), n // width, device=device) for p, n in runs])
+
+    @functools.cached_property
+    def _owners(self) -> Tensor:
+        """Each row's member."""
+        return torch.repeat_interleave(self._lengths, output_size=self.shape[0])
+
+    def total(self, rows: Tensor) -> Tensor:
+        # Ranks must agree to the bit, and on CUDA index_add_ adds in no fixed order.
+        lengths = self._lengths
+        if not (rows.is_floating_point() and (rows.is_cuda or rows.is_cpu)):
+            empty = rows.new_zeros(*rows.shape[:-1], len(lengths))
+            return empty.index_add_(-1, self._owners, rows)
+        return _segment_sums(rows, lengths)
+
+    def norms(self, tensor: Tensor) -> Tensor:
+        rows = tensor.view(-1) if self.shape[1] == 1 else norms(tensor)
+        return self.total(rows.square()).sqrt_()
+
+    def spread(self, values: Scalars) -> Any:
+        if not isinstance(values, Tensor):
+            return values
+        return values.index_select(0, self._owners).unsqueeze(1)
+
+    def stored(self, tensor: Tensor) -> list[Tensor]:
+        runs = zip(self.parts, tensor.view(-1).split_with_sizes(self._spans), strict=True)
+        return [run.view(part.size, *self._stored_shape(part)) for part, run in runs]
+
+    def stacks(self, *tensors: Tensor) -> Iterator[tuple[Any, ...]]:
+        return zip(self.parts, *map(self.stored, tensors), strict=True)
+
+
+def _segment_sums(rows: Tensor, lengths: Tensor) -> Tensor:
+    """The sums over runs of these lengths along the last axis. Only a flat input is fast."""
+    if rows.ndim == 1:
+        return torch.segment_reduce(rows, "sum", lengths=lengths, unsafe=True, initial=0)
+    return _segment_sums(rows.flatten(), lengths.repeat(len(rows))).view(len(rows), -1)

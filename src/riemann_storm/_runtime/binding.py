@@ -1,0 +1,204 @@
+"""From parameters and their records to a block, and back."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._method.block import Block, Member
+from .._method.state import KINDS, Dual, Kind, State
+from .._tensors import as_complex, as_real
+from . import compat, records
+from .batching import Batch
+from .groups import Group
+from .precision import behind, working_dtype
+from .records import Record, Table
+from .sharding import as_shard, is_sharded, local, shard_like, whole
+
+_UNLOADED = torch.empty(0, device="meta")
+
+
+class Binding:
+    """A block, for the length of one step.
+
+    The members' tensors lie side by side in memory, so the block's state is a view of them. Its
+    ``x`` and ``gradient`` exist only between ``load`` and ``unload``. For a lone float32 or float64
+    parameter they are the parameter's own memory. A sharded parameter whose block cannot work on
+    shards is gathered, with its state, for that time.
+    """
+
+    def __init__(self, group: Group, batch: Batch, own: Mapping[int, Record]) -> None:
+        self.parameters = [group.parameters[form[1]] for form in batch.forms]
+        self.records = [own[form[1]] for form in batch.forms]
+        first = self.parameters[0]
+        self._dtype, self._device = working_dtype(first.dtype), first.device
+        self._layout = layout = batch.layout(self._device)
+        self._on_shards = batch.split is not None
+        self.is_gathered = is_sharded(first) and not self._on_shards
+        self._is_lone = layout.is_stack and len(self.records) == 1
+        self._kinds = group.kinds = group.kinds or records.kinds(group)
+
+        present = (name for name in self._kinds if self.records[0].get(name) is not None)
+        self._views = views = {name: self._view(name) for name in present if name != "levels"}
+        state = State(**{name: views[name] for name in views if name in KINDS})
+        for index in range(len(group.terms)):
+            state.duals[index] = Dual(*(views.get(f"{name}{index}") for name in Dual.__slots__))
+        state.levels = self._levels = [self._view("levels", part.members) for part in layout.parts]
+        paces = (records.pace_of(record, group) for record in self.records)
+        members = [Member(*form, pace) for form, pace in zip(batch.forms, paces, strict=True)]
+        self.block = Block(members[0].geometry, layout, members, state, _UNLOADED, _UNLOADED)
+
+    @classmethod
+    def alone(cls, group: Group, position: int, record: Record) -> "Binding":
+        """One whole parameter, with its point loaded."""
+        binding = cls(group, Batch.of(group, [position]), {position: record})
+        binding.load_point()
+        return binding
+
+    # The state
+
+    def _view(self, name: str, members: slice = slice(None)) -> Any:
+        """The members' tensors of this name as one. They move side by side first, if they must."""
+        own = self.records[members]
+        if (first := own[0].get(name)) is None:
+            return None
+        dtype = torch.bool if name == "zeros" else self._dtype
+        is_entrywise = self._kinds[name] is Kind.ENTRYWISE
+        if self._is_lone:
+            is_plain = first.is_contiguous() or (first.ndim == 2 and is_entrywise)
+            if not (is_plain and first.dtype is dtype and first.device == self._device):
+                first = own[0][name] = first.to(self._device, dtype).contiguous()
+            return first if self.is_gathered and is_sharded(first) else first.unsqueeze(0)
+        shape = self._layout.shape if is_entrywise else (len(own), *first.shape)
+        tensors = [record.get(name) for record in own]
+        tensors = list(map(local, tensors)) if self._on_shards else tensors
+        if (together := _side_by_side(tensors, dtype, self._device)) is not None:
+            return together.view(shape)
+        if is_entrywise:  # a member may lack a dual variable that the others have
+            pairs = zip(tensors, self._weights(), strict=True)
+            tensors = [torch.zeros_like(weights) if t is None else t for t, weights in pairs]
+        together = torch.cat([t.to(self._device, dtype).flatten() for t in tensors]).view(shape)
+        self._show(name, together, members)
+        return together
+
+    def _show(self, name: str, tensor: Tensor | None, members: slice = slice(None)) -> None:
+        """Give each member's record its part of a block's tensor."""
+        own = self.records[members]
+        values: Sequence[Any] = [None] * len(own)
+        if tensor is not None and self._kinds[name] is not Kind.ENTRYWISE:
+            values = tensor.unbind()
+        elif tensor is not None:
+            values = [row for stack in self._layout.stored(tensor) for row in stack.unbind()]
+            if is_sharded(self.parameters[0]):
+                wrap = as_shard if self._on_shards else shard_like
+                values = list(map(wrap, self.parameters, values))
+        for record, value in zip(own, values, strict=True):
+            record[name] = value
+
+    def _slots(self) -> Iterator[tuple[str, Any, str]]:
+        """Each tensor's name in a record, and the object and attribute that hold it in the block."""
+        state = self.block.state
+        yield from ((name, state, name) for name in KINDS if name != "levels")
+        for index, dual in state.duals.items():
+            yield from ((f"{name}{index}", dual, name) for name in Dual.__slots__)
+
+    def gather(self, *names: str) -> None:
+        """Make these entrywise tensors whole, or with no names all that are still sharded."""
+        for name, holder, attribute in self._slots():
+            if name in names or is_sharded(getattr(holder, attribute)):
+                setattr(holder, attribute, whole(self.records[0][name]).unsqueeze(0))
+
+    # The weights
+
+    @property
+    def is_loaded(self) -> bool:
+        return self.block.x is not _UNLOADED
+
+    def _weights(self) -> list[Tensor]:
+        return [local(p.detach()) for p in self.parameters] if self._on_shards else self.parameters
+
+    def _joined(self, tensors: list[Tensor]) -> Tensor:
+        if not self._is_lone:
+            tensors = list(map(local, tensors)) if self._on_shards else tensors
+            return compat.flattened(tensors).view(self._layout.shape).to(self._dtype)
+        stack = as_real(whole(tensors[0].detach())).unsqueeze(0).to(self._dtype)
+        # Rounding depends on the layout, so taking it from the state keeps a resumed run identical.
+        if self.block.state.estimate.is_contiguous():
+            return stack.contiguous()
+        return stack if stack.mT.is_contiguous() else stack.mT.contiguous().mT
+
+    def load_point(self) -> None:
+        if self.is_gathered:
+            self.gather()
+        block = self.block
+        block.x = self._joined(self.parameters)
+        if block.state.master is not None:
+            block.x.copy_(behind(block.x.to(self.parameters[0].dtype), block.state.master))
+
+    def load(self, previous_gradients: Mapping[Tensor, Tensor]) -> None:
+        """Give the block its point and its gradients."""
+        self.load_point()
+        self.block.gradient = self._joined([_dense(p, p.grad) for p in self.parameters])
+        if previous_gradients and self.parameters[0] in previous_gradients:
+            gradients = [_dense(p, previous_gradients[p]) for p in self.parameters]
+            self.block.previous_gradient = self._joined(gradients)
+
+    def unload(self) -> None:
+        block = self.block
+        block.x = block.gradient = _UNLOADED
+        block.previous_gradient = block.direction = None
+        if self.is_gathered:
+            for name, holder, attribute in self._slots():
+                if is_sharded(shard := self.records[0].get(name)):
+                    setattr(holder, attribute, shard)
+
+    def detach(self) -> None:
+        """Go on with copies of the point and the state, which only ``store`` makes real."""
+        self.block.x = self.block.x.clone()
+        for _, holder, attribute in self._slots():
+            if (tensor := getattr(holder, attribute)) is not None:
+                setattr(holder, attribute, tensor.clone())
+
+    def store(self, table: Table) -> None:
+        """Write the block's point to the parameters, and any new tensors to their records."""
+        x, state, first = self.block.x, self.block.state, self.parameters[0]
+        if state.master is not None:
+            state.master.copy_(x)
+        if not self._is_lone:
+            weights = self._weights()
+            compat.copy_each(weights, compat.unflattened(x.view(-1).to(first.dtype), weights))
+        elif self.is_gathered or x.data_ptr() != first.data_ptr():
+            point = as_complex(x[0]).view(first.shape) if first.is_complex() else x[0]
+            first.copy_(shard_like(first, point))
+        for name, holder, attribute in self._slots():
+            if (tensor := getattr(holder, attribute)) is not self._views.get(name):
+                self._show(name, tensor)
+        if state.levels is not self._levels:
+            self._show("levels", *state.levels)
+        for parameter, record in zip(self.parameters, self.records, strict=True):
+            records.commit(parameter, record, table)
+
+
+def _dense(parameter: Any, gradient: Any) -> Tensor:
+    if gradient is None:
+        return torch.zeros_like(parameter)
+    if is_sharded(gradient) and gradient.placements != parameter.placements:
+        return gradient.redistribute(placements=parameter.placements)
+    return gradient if gradient.layout is torch.strided else gradient.to_dense()
+
+
+def _side_by_side(tensors: list[Any], dtype: torch.dtype, device: torch.device) -> Tensor | None:
+    """A flat view of the tensors, if they fill one piece of memory in their order."""
+    first = tensors[0]
+    if first.dtype is not dtype or first.device != device or not first.is_contiguous():
+        return None
+    storage = first.untyped_storage()
+    start = address = storage.data_ptr()
+    for tensor in tensors:
+        if tensor is None or (tensor.data_ptr() != address and tensor.nbytes):
+            return None
+        address += tensor.nbytes
+    if address - start != storage.nbytes():
+        return None
+    return first.as_strided([storage.nbytes() // first.element_size()], [1], 0)

@@ -1,0 +1,227 @@
+"""What the state says about the solution: its zeros, its penalty and its stationarity."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._method import update
+from .._method.average import finishing_point
+from .._method.block import Block
+from .._method.coupling import Coupling, couple
+from .._method.dual import DualWeights
+from .._method.zeros import sparse_point
+from .._tensors import as_complex, as_real
+from ..penalties import Composed
+from . import records
+from .binding import Binding
+from .compat import Uninterrupted
+from .groups import Group
+from .precision import working_dtype
+from .records import Table
+from .reports import Reports, SparsifyReport, Stationarity
+from .sharding import local, overwrite, shard_like, whole
+
+
+class _Outlook(NamedTuple):
+    """Lone blocks as their next step would begin, each with its last iterate."""
+
+    iterates: dict[Block, Tensor]
+    terms: list[tuple[Coupling, DualWeights]]
+
+
+def _outlooks(group: Group, table: Table, averaged: bool = False) -> Iterator[_Outlook]:
+    """The parameters that have moved, as few at a time as their schedule and terms allow."""
+    states = ((at, table.get(group.parameters[at], {})) for at in group.trained())
+    started = [at for at, record in states if record.get("step") or record.get("reached")]
+    together = group.is_composed or not group.schedule._stands_alone
+    for positions in [started] if together and started else [[p] for p in started]:
+        iterates = {}
+        for position in positions:
+            block = Binding.alone(group, position, records.current(group, position, table)).block
+            iterates[block], block.gradient = block.x, block.state.estimate
+            block.x = finishing_point(block) if averaged else block.x
+        # One that has only been pruned so far has no dual variable to ask.
+        moved = [block for block in iterates if block.pace.step]
+        couplings = couple(group.terms, moved, group.arguments()) if moved else []
+        weights = group.schedule._dual_weights(moved, couplings)
+        yield _Outlook(iterates, list(zip(couplings, weights, strict=True)))
+
+
+class Change(NamedTuple):
+    """A parameter's new point, and the zeros to keep in it. Both are sharded like it."""
+
+    group: Group
+    position: int
+    point: Tensor
+    kept: Tensor | None
+
+    @property
+    def parameter(self) -> Tensor:
+        return self.group.parameters[self.position]
+
+
+def sparsify(groups: list[Group], table: Table, keep: bool) -> Reports:
+    """Find every parameter's finished point, and only then write them all."""
+    reports, changes = finished(groups, table, keep)
+    _warn_of_gaps(groups, table, reports)
+    if keep and not any(c.kept is not None and whole(c.kept).any() for c in changes):
+        _warn(
+            "sparsify(keep=True) found no zeros to keep. Train for longer or under a stronger "
+            "penalty. To keep the zeros of a pruned model, give its group a penalty, even L1(0)."
+        )
+    with Uninterrupted():
+        overwrite({change.parameter: change.point for change in changes})
+        for change in changes:
+            _note(change, table)
+    return reports
+
+
+def _warn_of_gaps(groups: list[Group], table: Table, reports: Reports) -> None:
+    late = {g.name(at): g.sparsity for g in groups for at in g.trained() if _is_late(g, at, table)}
+    if late:
+        _warn(
+            f"The ramp of {next(iter(late.values()))!r} has not reached its share for "
+            f"{', '.join(late)}. Its steps count calls of step(), not micro-batches. Train for "
+            "longer, or give the group a Sparsity with fewer steps and go on."
+        )
+    if cramped := [r.name for r in reports if not r.complete and r.name not in late]:
+        _warn(
+            "sparsify() found no point on the manifold nearby with all the proposed zeros for "
+            f"{', '.join(cramped)}, and set only those that fit. Train for longer, or ask for fewer "
+            "zeros."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _is_late(group: Group, position: int, table: Table) -> bool:
+    """Whether the parameter is still short of what its ``Sparsity`` asks for."""
+    parameter, sparsity = group.parameters[position], group.sparsity
+    if sparsity is None or not (parameter.requires_grad and parameter.numel()):
+        return False
+    record = table.get(parameter, {})
+    is_its_plan = record.get("pattern", 0) in (0, sparsity._pattern())
+    return not (is_its_plan and record.get("reached", 0.0) >= sparsity.share)
+
+
+def finished(groups: list[Group], table: Table, keep: bool) -> tuple[Reports, list[Change]]:
+    """Each parameter's average, with its zeros set. This changes nothing."""
+    reports, changes = Reports(), []
+    for group in groups:
+        found = {}
+        for outlook in _outlooks(group, table, averaged=True):
+            for block in outlook.iterates:
+                found[block.members[0].position] = _sparsified(group, block, outlook, keep)
+        for position in range(len(group.parameters)):
+            change, report = found.get(position) or _unmoved(group, position, keep)
+            changes += [change] if change else []
+            is_complete = report.complete and not _is_late(group, position, table)
+            reports.append(dataclasses.replace(report, complete=is_complete))
+    return reports, changes
+
+
+def _sparsified(
+    group: Group, block: Block, outlook: _Outlook, keep: bool
+) -> tuple[Change | None, SparsifyReport]:
+    position, iterate = block.members[0].position, outlook.iterates[block]
+    sparse = sparse_point(
+        block, [(c, w) for c, w in outlook.terms if c.owner is block and c.is_plain]
+    )
+    kept, parameter = sparse.zeros if keep else None, group.parameters[position]
+    if kept is not None and not block.geometry.embedded:
+        raise ValueError(
+            f"sparsify(keep=True) works on ordinary, Sphere and Stiefel parameters, and "
+            f"{group.label(position)} is on {block.geometry.name}. Call sparsify() instead."
+        )
+    # Hardware rejects a pattern that lacks even one zero.
+    is_strict = group.sparsity is not None and (group.sparsity.within or group.sparsity.block)
+    is_broken = is_strict and block.held is not None and sparse.point[block.held].any()
+    point = sparse.point[0]
+    point = as_complex(point).view(parameter.shape) if parameter.is_complex() else point
+    report = SparsifyReport(
+        name=group.name(position),
+        zeros=_share_of_zeros(point),
+        distance=torch.linalg.vector_norm(sparse.point - iterate).item(),
+        violation=max(block.geometry.violation(sparse.point), sparse.outside),
+        complete=sparse.complete and not is_broken,
+    )
+    if sparse.point is iterate and kept is None:
+        return None, report
+    kept = None if kept is None else shard_like(parameter, kept[0])
+    return Change(group, position, shard_like(parameter, point), kept), report
+
+
+def _unmoved(group: Group, position: int, keep: bool) -> tuple[Change | None, SparsifyReport]:
+    """A penalised parameter keeps the zeros that it came with, as in a pruned model."""
+    parameter, geometry = group.parameters[position], group.geometry(position)
+    x = whole(parameter.detach())
+    zeros, violation, change = _share_of_zeros(x), 0.0, None
+    if x.numel() and not geometry.is_flat:
+        violation = geometry.violation(as_real(x).to(working_dtype(x.dtype))[None])
+    # Weights that are all zero are a start, not a result.
+    if (
+        keep
+        and group.can_make_zeros
+        and parameter.requires_grad
+        and geometry.embedded
+        and 0 < zeros < 1
+    ):
+        change = Change(group, position, parameter.detach(), parameter.detach() == 0)
+    return change, SparsifyReport(group.name(position), zeros, 0.0, violation, True)
+
+
+def _share_of_zeros(x: Tensor) -> float:
+    return (x == 0).sum().item() / max(x.numel(), 1)
+
+
+def _note(change: Change, table: Table) -> None:
+    """Bring the record in line with the new point."""
+    record = records.current(change.group, change.position, table)
+    if record.get("master") is not None:
+        record["master"].copy_(change.point)
+    if change.kept is not None:
+        records.make_room_for_zeros(record, change.group, change.position)
+        local(record["zeros"]).copy_(local(change.kept))
+        record.update(kept=True, is_active=True)
+        if record["reaction"] is not None:
+            record["reaction"].mul_(record["zeros"])
+    records.commit(change.parameter, record, table)
+
+
+def penalty_values(group: Group) -> list[Tensor]:
+    """``h(A(x))`` for each term and parameter of the group."""
+    values = []
+    for term in group.terms:
+        if isinstance(term, Composed) and term.joint:
+            values.append(term.value(*group.arguments()))
+            continue
+        for parameter in (p for p in group.parameters if p.numel() > 0):
+            x = whole(parameter.detach())
+            values.append(
+                term.value(x if isinstance(term, Composed) else x.to(working_dtype(x.dtype)))
+            )
+    return values
+
+
+def stationarity(groups: list[Group], table: Table) -> Stationarity:
+    """Estimate the residuals, with the running estimate ``d`` for the gradient of ``f``."""
+    gradients: list[float] = []
+    gaps: list[float] = []
+    for blocks, terms in (outlook for group in groups for outlook in _outlooks(group, table)):
+        for coupling, weight in terms:
+            update.apply_penalties([coupling], [weight])
+            gap = coupling.gap(weight, coupling.owner.multipliers[coupling.index])
+            gaps.append(torch.linalg.vector_norm(gap).item())
+        for block in blocks:
+            direction = update.tangent_with_pull(block, block.x, block.state.estimate)
+            gradients += block.lengths(direction).tolist()
+    if not gradients:
+        raise RuntimeError("stationarity() needs a gradient estimate. Call step() first.")
+    return Stationarity(math.hypot(*gradients), math.hypot(*gaps))

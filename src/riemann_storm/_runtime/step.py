@@ -1,0 +1,205 @@
+"""The course of a step, from ``.grad`` to the new weights. Start reading here."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._method import origins, update
+from .._method.block import Block
+from .._method.plan import Plan
+from ..schedules import Setting, peers
+from . import pruner, records, transfer
+from .batching import Batcher
+from .binding import Binding
+from .compat import Uninterrupted
+from .groups import Group
+from .precision import full_precision
+from .records import Record, Table
+from .sharding import whole
+
+# Up to this many weights stay loaded after the survey, instead of being copied twice.
+_MOST_KEPT = 2**22
+
+
+@dataclass(slots=True)
+class _Work:
+    """One group's share of the step."""
+
+    group: Group
+    setting: Setting
+    #: By position: the records of the parameters that move, and of any that are only pruned.
+    records: dict[int, Record]
+    bindings: list[Binding]
+    blocks: list[Block]
+
+
+def step(
+    groups: list[Group],
+    table: Table,
+    batcher: Batcher,
+    previous: Mapping[Tensor, Tensor],
+    remember: bool = False,
+    discarded: Sequence[Tensor] = (),
+) -> bool:
+    """Take a step, or warn and return False if it is not finite.
+
+    ``previous`` has the gradients at the previous point, and with ``remember`` the next step can
+    have those. ``discarded`` are gradients that a closure has replaced, which must be zero.
+    """
+    with full_precision():
+        # 1. Sort the parameters into blocks, and view their records.
+        works = [work for group in groups if (work := _bind(group, table, batcher, previous))]
+        blocks = [block for work in works for block in work.blocks]
+
+        # 2. Take the blocks' norms, and run whatever can fail, such as the user's functions.
+        vectors = _survey(works, previous)
+
+        # 3. Read those numbers from the device. Nothing has changed so far, so we can give up.
+        if not _is_sound(works, blocks, vectors, discarded):
+            return False
+
+        with Uninterrupted():
+            # 4. Work out each parameter's numbers on the host, and send them to the device.
+            plans = _plan(works, blocks, previous, remember)
+
+            # 5. Move one block at a time, in place, so the step needs spare memory for one only.
+            for work in works:
+                if work.group.sparsity is not None:
+                    pruner.prune(work.group, work.records, work.bindings, table)
+                for binding, block in zip(work.bindings, work.blocks, strict=True):
+                    if block.geometry.embedded:
+                        if not binding.is_loaded:
+                            binding.load(previous)
+                        update.advance(block, work.setting.terms, plans[block], remember)
+                    binding.store(table)
+                    binding.unload()
+            _forget_resting(works, table)
+    return True
+
+
+def _bind(
+    group: Group, table: Table, batcher: Batcher, previous: Mapping[Tensor, Tensor]
+) -> _Work | None:
+    setting, moving = group.setting(), group.moving()
+    if setting.lr == 0 and group.schedule._pauses:
+        # torch.distributed.checkpoint takes such a step to make the state appear.
+        for position in moving:
+            if not table.get(parameter := group.parameters[position]):
+                table[parameter] = records.current(group, position, table)
+        return None
+    concerned = moving if group.sparsity is None else group.trained()
+    own = {position: records.current(group, position, table) for position in concerned}
+    if group.sparsity is not None:
+        pruner.begin_ramps(group, own)
+    batches = batcher.batches(group, {at: own[at] for at in moving}, previous, table)
+    bindings = [Binding(group, batch, own) for batch in batches]
+    return _Work(group, setting, own, bindings, [binding.block for binding in bindings])
+
+
+def _survey(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list[Tensor]]:
+    vectors, kept = [], 0
+    for work in (work for work in works if work.blocks):
+        weights = [own for term in work.setting.terms if (own := term._weights()) is not None]
+        first = work.blocks[0]
+        first.hazards += [own.min().expand(len(first.members)) for own in weights]  # NaN if any is
+        if looks_ahead := work.group.looks_ahead:
+            for binding in work.bindings:
+                binding.load(previous)
+            _replace_weights(work.setting, [own.to(first.x) for own in weights])
+            work.group.schedule._prepare(work.blocks, work.setting)
+        for binding, block in zip(work.bindings, work.blocks, strict=True):
+            if not looks_ahead:
+                binding.load(previous)
+            if block.pace.step == 0:
+                origins.examine(block)
+            if not block.geometry.embedded:  # its metric can overflow where the gradient does not
+                block.hazards.append(block.lengths(block.geometry.tangent(block.x, block.gradient)))
+            vectors.append(transfer.requests(block))
+            kept += block.x.numel()
+            if kept > _MOST_KEPT and not looks_ahead:
+                binding.unload()
+    return vectors
+
+
+def _replace_weights(setting: Setting, weights: list[Tensor]) -> None:
+    """Give the terms whose strength is a tensor the first of these copies, and take those out."""
+    for index, term in enumerate(setting.terms):
+        if term._weights() is not None:
+            setting.terms[index] = term._with_weights(weights.pop(0))
+
+
+def _is_sound(
+    works: list[_Work],
+    blocks: list[Block],
+    vectors: list[list[Tensor]],
+    discarded: Sequence[Tensor],
+) -> bool:
+    """Warn if a reading is not finite, and raise if a point has left its manifold."""
+    flags = [whole(gradient).to_dense().any() for gradient in discarded]
+    unsound, any_discarded = transfer.read(blocks, vectors, flags)
+    if any_discarded:
+        raise RuntimeError(
+            "step(closure) found gradients from outside the closure, as in gradient "
+            "accumulation, and cannot repeat them at the previous point. Pass "
+            "variance_reduction=False to keep them, or do every backward() in the closure."
+        )
+    for work in works:
+        for block in work.blocks:
+            if unsound is not None and unsound[0] is block:
+                warnings.warn(
+                    "StoRADARM skipped a step: the gradient, the penalty or the value of "
+                    f"{work.group.label(unsound[1].position)} is NaN or infinite.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+                return False
+            if (
+                block.geometry.compact and block.held is None
+            ):  # a quick test for overwritten weights
+                for member in block.members:
+                    square = block.geometry.squared_norm(member.shape)
+                    if square and abs(member.reading.norm**2 - square) > 0.01 * square:
+                        work.group.check_point(member.position, holds_zeros=False)
+    return True
+
+
+def _plan(
+    works: list[_Work], blocks: list[Block], previous: Mapping[Tensor, Tensor], remember: bool
+) -> dict[Block, Plan]:
+    """A foreign manifold's own code can raise, so its blocks also move here, first and on copies."""
+    foreign = [(w, b) for w in works for b in w.bindings if not b.block.geometry.embedded]
+    before = (
+        [(own, dict(own)) for work in works for own in work.records.values()] if foreign else []
+    )
+    try:
+        peers.compare(blocks)
+        weights = []
+        for work in (work for work in works if work.blocks):
+            work.group.schedule._plan(work.blocks, work.setting)
+            tensors = (term._weights() for term in work.setting.terms)
+            weights += [(tensor, work.blocks[0]) for tensor in tensors if tensor is not None]
+        merged, placed = transfer.upload(blocks, weights)
+        plans = dict(zip(blocks, merged, strict=True))
+        for work in (work for work in works if work.blocks and weights):
+            _replace_weights(work.setting, placed)
+        for work, binding in foreign:
+            if not binding.is_loaded:
+                binding.load(previous)
+            binding.detach()
+            update.advance(binding.block, work.setting.terms, plans[binding.block], remember)
+    except Exception:
+        for record, saved in before:
+            record.update(saved)
+        raise
+    return plans
+
+
+def _forget_resting(works: list[_Work], table: Table) -> None:
+    """A parameter that did not move has no other point to return to."""
+    moved = [p for work in works for binding in work.bindings for p in binding.parameters]
+    if len(moved) < len(table):
+        for parameter in table.keys() - set(moved):
+            if isinstance(parameter, Tensor) and table[parameter].get("previous") is not None:
+                table[parameter]["previous"] = None
