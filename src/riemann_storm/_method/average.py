@@ -17,8 +17,9 @@ def seal(block: Block, average: Tensor) -> Tensor:
 
     The bits are summed as integers, so the device and the layout in memory do not matter.
     """
-    bits = (block.x - average).float().view(torch.int32)
-    return block.layout.sums(bits, torch.int32).float()
+    offset = block.x - average
+    bits = (offset if offset.dtype is torch.float32 else offset.float()).view(torch.int32)
+    return block.layout.sums(bits, torch.int32)
 
 
 def include(block: Block, weight: Scalars) -> None:
@@ -37,7 +38,7 @@ def finishing_point(block: Block) -> Tensor:
     x, state = block.x, block.state
     if state.average is None or not block.pace.span or state.average.equal(x):
         return x
-    if seal(block, state.average) != state.gauges[:, Gauge.SEAL]:
+    if seal(block, state.average).to(x.dtype) != state.gauges[:, Gauge.SEAL]:
         return x
     point = state.average.clone()
     if block.held is None:

@@ -8,9 +8,10 @@ from .gauges import Gauge
 #: Held zeros are restored by a linear model, which holds for moves up to this share of the norm.
 LONGEST_SHARE = 0.05
 _REACTION_WEIGHT = 0.2
-# The violation that restoring aims at, and the least and the most effort that it may spend.
-_GOAL = 1e-4
-_LEAST_EFFORT, _MOST_EFFORT = 8, 128
+# Successive moves are alike, so this share of the last repair is a good start for the next.
+_REPAIR_MEMORY = 0.9
+# The violation that restoring aims at, and the most effort that it may spend.
+_GOAL, _MOST_EFFORT = 3e-4, 128
 
 
 def tangent_(block: Block, zeros: Tensor, x: Tensor, gradient: Tensor, learn: bool) -> Tensor:
@@ -30,23 +31,30 @@ def tangent_(block: Block, zeros: Tensor, x: Tensor, gradient: Tensor, learn: bo
 
 def restore_(block: Block, zeros: Tensor) -> None:
     """Set the zeros in ``x``, and move the other entries back towards the manifold."""
-    if block.geometry.is_flat:
-        block.x.masked_fill_(zeros, 0.0)
+    x, repair = block.x.masked_fill_(zeros, 0.0), block.state.repair
+    if repair is None:
         return
-    efforts = list(map(_effort, block.members))
-    for part, x, own in block.layout.stacks(block.x, zeros):
-        violation = block.geometry.restore_(x, own, max(efforts[part.members]))
+    start, efforts = x.clone(), list(map(_effort, block.members))
+    is_pruned = any(member.pruned for member in block.members)
+    if not is_pruned:
+        x.add_(repair, alpha=_REPAIR_MEMORY)
+    for part, stack, own in block.layout.stacks(x, zeros):
+        violation = block.geometry.restore_(stack, own, max(efforts[part.members]))
         if violation is not None:
             block.note(Gauge.VIOLATION, violation, part)
     block.share_notes()
+    if is_pruned:  # that will not come again
+        repair.zero_()
+    else:
+        repair.copy_(x).sub_(start)
 
 
 def _effort(member: Member) -> int:
     """This step's effort, from the last one's violation and the share just pruned."""
     pace, violation = member.pace, member.reading.violation
     if violation > _GOAL:
-        pace.effort = min(2 * pace.effort, _MOST_EFFORT)
-    elif violation < _GOAL / 3:
-        pace.effort = max(pace.effort - 1, _LEAST_EFFORT)
+        pace.effort = min(pace.effort + 1 + pace.effort // 2, _MOST_EFFORT)
+    elif violation < _GOAL / 2 and not member.pruned:
+        pace.effort = max(pace.effort - 1 - pace.effort // 8, 1)
     # The last cuts are tiny but leave the least freedom, so even they get some extra effort.
     return pace.effort + (16 + round(1000 * member.pruned) if member.pruned else 0)

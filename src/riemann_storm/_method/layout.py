@@ -104,22 +104,15 @@ class Packed(Layout):
         width = math.gcd(*self.sizes)
         width = width if width >= _SHORTEST_ROW else 1
         self.shape = (sum(self._spans) // width, width)
-        self._device = device
+        # Each member's number of rows. Filling them in avoids a transfer from the host.
+        rows = [size // width for part, size in zip(parts, self.sizes, strict=True) for _ in range(part.size)]
+        runs = [torch.full([len(list(run))], n, device=device) for n, run in groupby(rows)]
+        self._lengths = torch.cat(runs)
+        #: Each row's member.
+        self._owners = torch.repeat_interleave(self._lengths, output_size=self.shape[0])
 
     def _stored_shape(self, part: Part) -> torch.Size:
         return part.shape
-
-    @functools.cached_property
-    def _lengths(self) -> Tensor:
-        """Each member's number of rows. Filling them in avoids a transfer from the host."""
-        runs = zip(self.parts, self.sizes, strict=True)
-        width, device = self.shape[1], self._device
-        return torch.cat([torch.full((p.size,), n // width, device=device) for p, n in runs])
-
-    @functools.cached_property
-    def _owners(self) -> Tensor:
-        """Each row's member."""
-        return torch.repeat_interleave(self._lengths, output_size=self.shape[0])
 
     def total(self, rows: Tensor) -> Tensor:
         # Ranks must agree to the bit, and on CUDA index_add_ adds in no fixed order.

@@ -1,7 +1,9 @@
 """Everything that the method remembers between steps. The names are those in checkpoints."""
 
+import functools
 from dataclasses import dataclass, field, fields
 from enum import Enum, auto
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -23,7 +25,7 @@ class Pace:
     #: ``sparsify(keep=True)`` has fixed the zeros, so no penalty shrinks the rest.
     kept: bool = False
     #: The rounds that it takes to return to the manifold around held zeros.
-    effort: int = 32
+    effort: int = 4
 
 
 class Kind(Enum):
@@ -68,6 +70,8 @@ class State:
     #: The entries that are held at zero, and on a manifold the force that holds them.
     zeros: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     reaction: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: What it took in the last step to return to the manifold around them.
+    repair: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: ``PaperSchedule``'s ``beta1``, and its last round's residual. A step needs them at once.
     beta1: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
     residual: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
@@ -77,4 +81,18 @@ class State:
     duals: dict[int, Dual] = field(default_factory=dict)
 
 
-KINDS: dict[str, Kind] = {f.name: f.metadata["kind"] for f in fields(State) if f.metadata}
+class Slot(NamedTuple):
+    """Where a tensor is in a ``State``: in the term of this place, or with None in the state itself."""
+
+    kind: Kind
+    term: int | None
+    attribute: str
+
+
+@functools.cache
+def slots(terms: int) -> dict[str, Slot]:
+    """Every tensor that a state with this many terms can have, by its name in a checkpoint."""
+    found = {f.name: Slot(f.metadata["kind"], None, f.name) for f in fields(State) if f.metadata}
+    for term in range(terms):
+        found |= {f"{f.name}{term}": Slot(f.metadata["kind"], term, f.name) for f in fields(Dual)}
+    return found

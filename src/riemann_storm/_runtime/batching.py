@@ -132,7 +132,7 @@ class Batcher:
             most = _limits(group.parameters[pile[0]], total)[1]
             runs: dict[int, list[int]] = {}
             offset = 0
-            for position in sorted(pile, key=lambda at: group.parameters[at].shape):
+            for position in sorted(pile, key=lambda at: _order(group.parameters[at])):
                 runs.setdefault(offset // most, []).append(position)
                 offset += group.parameters[position].numel()
             batches += [self._batch(group, run, most, split) for run in runs.values()]
@@ -158,6 +158,10 @@ def _age(record: Record, oldest: int, is_closed: bool) -> Hashable:
     ramp = record["ramp"] and step - record["ramp"]
     flags = is_plain, is_plain and not record.get("age"), record["is_active"], record["kept"]
     return step and oldest - step + 1, ramp, flags, is_closed, record.get("previous") is None
+
+
+def _order(parameter: Tensor) -> tuple[int, torch.Size]:
+    return parameter.numel(), parameter.shape
 
 
 def _limits(parameter: Tensor, total: int) -> tuple[int, int]:

@@ -1,14 +1,16 @@
 """From parameters and their records to a block, and back."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._method.block import Block, Member
-from .._method.state import KINDS, Dual, Kind, State
-from .._tensors import as_complex, as_real
+from .._method.state import Dual, Kind, State
+from .._tensors import as_complex, as_real, is_column_major
 from . import compat, records
 from .batching import Batch
 from .groups import Group
@@ -37,17 +39,16 @@ class Binding:
         self._on_shards = batch.split is not None
         self.is_gathered = is_sharded(first) and not self._on_shards
         self._is_lone = layout.is_stack and len(self.records) == 1
-        self._kinds = group.kinds = group.kinds or records.kinds(group)
+        self._slots, own_first = group.slots, self.records[0]
 
-        present = (name for name in self._kinds if self.records[0].get(name) is not None)
-        self._views = views = {name: self._view(name) for name in present if name != "levels"}
-        state = State(**{name: views[name] for name in views if name in KINDS})
-        for index in range(len(group.terms)):
-            state.duals[index] = Dual(*(views.get(f"{name}{index}") for name in Dual.__slots__))
+        state = State(_UNLOADED, _UNLOADED, duals={at: Dual() for at in range(len(group.terms))})
+        self._views = {name: self._view(name) for name in self._slots if own_first.get(name) is not None and name != "levels"}
         state.levels = self._levels = [self._view("levels", part.members) for part in layout.parts]
         paces = (records.pace_of(record, group) for record in self.records)
         members = [Member(*form, pace) for form, pace in zip(batch.forms, paces, strict=True)]
         self.block = Block(members[0].geometry, layout, members, state, _UNLOADED, _UNLOADED)
+        for name, view in self._views.items():
+            self._set(name, view)
 
     @classmethod
     def alone(cls, group: Group, position: int, record: Record) -> "Binding":
@@ -64,7 +65,7 @@ class Binding:
         if (first := own[0].get(name)) is None:
             return None
         dtype = torch.bool if name == "zeros" else self._dtype
-        is_entrywise = self._kinds[name] is Kind.ENTRYWISE
+        is_entrywise = self._slots[name].kind is Kind.ENTRYWISE
         if self._is_lone:
             is_plain = first.is_contiguous() or (first.ndim == 2 and is_entrywise)
             if not (is_plain and first.dtype is dtype and first.device == self._device):
@@ -73,8 +74,8 @@ class Binding:
         shape = self._layout.shape if is_entrywise else (len(own), *first.shape)
         tensors = [record.get(name) for record in own]
         tensors = list(map(local, tensors)) if self._on_shards else tensors
-        if (together := _side_by_side(tensors, dtype, self._device)) is not None:
-            return together.view(shape)
+        if _lie_side_by_side(tensors, dtype, self._device):
+            return tensors[0].as_strided(shape, _strides(shape), 0)
         if is_entrywise:  # a member may lack a dual variable that the others have
             pairs = zip(tensors, self._weights(), strict=True)
             tensors = [torch.zeros_like(weights) if t is None else t for t, weights in pairs]
@@ -86,7 +87,7 @@ class Binding:
         """Give each member's record its part of a block's tensor."""
         own = self.records[members]
         values: Sequence[Any] = [None] * len(own)
-        if tensor is not None and self._kinds[name] is not Kind.ENTRYWISE:
+        if tensor is not None and self._slots[name].kind is not Kind.ENTRYWISE:
             values = tensor.unbind()
         elif tensor is not None:
             values = [row for stack in self._layout.stored(tensor) for row in stack.unbind()]
@@ -96,18 +97,24 @@ class Binding:
         for record, value in zip(own, values, strict=True):
             record[name] = value
 
-    def _slots(self) -> Iterator[tuple[str, Any, str]]:
-        """Each tensor's name in a record, and the object and attribute that hold it in the block."""
+    def _set(self, name: str, tensor: Tensor) -> None:
+        _, term, attribute = self._slots[name]
+        setattr(self.block.state if term is None else self.block.state.duals[term], attribute, tensor)
+
+    def _tensors(self) -> dict[str, Tensor | None]:
+        """What the block has now, by the names in a record."""
         state = self.block.state
-        yield from ((name, state, name) for name in KINDS if name != "levels")
-        for index, dual in state.duals.items():
-            yield from ((f"{name}{index}", dual, name) for name in Dual.__slots__)
+        return {
+            name: getattr(state if term is None else state.duals[term], attribute)
+            for name, (_, term, attribute) in self._slots.items()
+            if name != "levels"
+        }
 
     def gather(self, *names: str) -> None:
-        """Make these entrywise tensors whole, or with no names all that are still sharded."""
-        for name, holder, attribute in self._slots():
-            if name in names or is_sharded(getattr(holder, attribute)):
-                setattr(holder, attribute, whole(self.records[0][name]).unsqueeze(0))
+        """Make whole the tensors that are still sharded, and those of these names anew."""
+        for name, tensor in self._tensors().items():
+            if name in names or is_sharded(tensor):
+                self._set(name, whole(self.records[0][name]).unsqueeze(0))
 
     # The weights
 
@@ -119,20 +126,22 @@ class Binding:
         return [local(p.detach()) for p in self.parameters] if self._on_shards else self.parameters
 
     def _joined(self, tensors: list[Tensor]) -> Tensor:
-        if not self._is_lone:
+        if self._is_lone:
+            stack = as_real(whole(tensors[0])).unsqueeze(0)
+        else:
             tensors = list(map(local, tensors)) if self._on_shards else tensors
-            return compat.flattened(tensors).view(self._layout.shape).to(self._dtype)
-        stack = as_real(whole(tensors[0].detach())).unsqueeze(0).to(self._dtype)
+            stack = compat.flattened(tensors).view(self._layout.shape)
+        stack = stack if stack.dtype is self._dtype else stack.to(self._dtype)
         # Rounding depends on the layout, so taking it from the state keeps a resumed run identical.
         if self.block.state.estimate.is_contiguous():
             return stack.contiguous()
-        return stack if stack.mT.is_contiguous() else stack.mT.contiguous().mT
+        return stack if is_column_major(stack) else stack.mT.contiguous().mT
 
     def load_point(self) -> None:
         if self.is_gathered:
             self.gather()
         block = self.block
-        block.x = self._joined(self.parameters)
+        block.x = self._joined([self.parameters[0].detach()] if self._is_lone else self.parameters)
         if block.state.master is not None:
             block.x.copy_(behind(block.x.to(self.parameters[0].dtype), block.state.master))
 
@@ -148,17 +157,16 @@ class Binding:
         block = self.block
         block.x = block.gradient = _UNLOADED
         block.previous_gradient = block.direction = None
-        if self.is_gathered:
-            for name, holder, attribute in self._slots():
-                if is_sharded(shard := self.records[0].get(name)):
-                    setattr(holder, attribute, shard)
+        for name in self._views if self.is_gathered else ():
+            if is_sharded(shard := self.records[0][name]):
+                self._set(name, shard)
 
     def detach(self) -> None:
         """Go on with copies of the point and the state, which only ``store`` makes real."""
         self.block.x = self.block.x.clone()
-        for _, holder, attribute in self._slots():
-            if (tensor := getattr(holder, attribute)) is not None:
-                setattr(holder, attribute, tensor.clone())
+        for name, tensor in self._tensors().items():
+            if tensor is not None:
+                self._set(name, tensor.clone())
 
     def store(self, table: Table) -> None:
         """Write the block's point to the parameters, and any new tensors to their records."""
@@ -171,8 +179,8 @@ class Binding:
         elif self.is_gathered or x.data_ptr() != first.data_ptr():
             point = as_complex(x[0]).view(first.shape) if first.is_complex() else x[0]
             first.copy_(shard_like(first, point))
-        for name, holder, attribute in self._slots():
-            if (tensor := getattr(holder, attribute)) is not self._views.get(name):
+        for name, tensor in self._tensors().items():
+            if tensor is not self._views.get(name):
                 self._show(name, tensor)
         if state.levels is not self._levels:
             self._show("levels", *state.levels)
@@ -188,17 +196,20 @@ def _dense(parameter: Any, gradient: Any) -> Tensor:
     return gradient if gradient.layout is torch.strided else gradient.to_dense()
 
 
-def _side_by_side(tensors: list[Any], dtype: torch.dtype, device: torch.device) -> Tensor | None:
-    """A flat view of the tensors, if they fill one piece of memory in their order."""
+def _lie_side_by_side(tensors: list[Any], dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether the tensors fill one piece of memory, in their order."""
     first = tensors[0]
     if first.dtype is not dtype or first.device != device or not first.is_contiguous():
-        return None
+        return False
     storage = first.untyped_storage()
     start = address = storage.data_ptr()
     for tensor in tensors:
         if tensor is None or (tensor.data_ptr() != address and tensor.nbytes):
-            return None
+            return False
         address += tensor.nbytes
-    if address - start != storage.nbytes():
-        return None
-    return first.as_strided([storage.nbytes() // first.element_size()], [1], 0)
+    return address - start == storage.nbytes()
+
+
+@functools.cache
+def _strides(shape: tuple[int, ...]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]

@@ -53,7 +53,7 @@ def export(
                 saved = {name: _plain(value) for name, value in record.items() if value is not None}
                 is_padded = is_template or is_sharded(parameter)
                 state[index] = saved | (_placeholders(saved, group, position) if is_padded else {})
-            tensors = _shapes(saved, [*records.kinds(group), _ITERATE])
+            tensors = _shapes(saved, [*group.slots, _ITERATE])
             layout.append(_describe_parameter(group, position) | {"state": tensors})
         saved_groups.append(
             {key: _plain(value) for key, value in options.items() if _is_plain(value)}
@@ -73,7 +73,7 @@ def _placeholders(saved: Record, group: Group, position: int) -> Record:
     """
     geometry, zeros = group.geometry(position), records.zeros(group, position)
     found = group.first_tensors(position, zeros) | {"previous": zeros}
-    records.make_room_for_zeros(found, group, position)
+    records.hold(found, group, position)
     for index, term in enumerate(group.terms):
         image: Tensor | None = zeros
         if isinstance(term, Composed):
@@ -196,7 +196,7 @@ def _without_placeholders(
             "brings only what it has room for: give it the optimizer itself or get_state_dict(), "
             "or convert the folder as docs/checkpoints.md shows, as one taken inside preview() needs."
         )
-    placeholders = records.kinds(group).keys() - shapes.keys()
+    placeholders = group.slots.keys() - shapes.keys()
     return {key: value for key, value in record.items() if key not in placeholders}
 
 
@@ -208,7 +208,7 @@ def _is_finite(value: Any) -> bool:
 
 def _placed(record: Record, group: Group, parameter: Tensor) -> Record:
     """A copy with the parameter's device, precision and sharding. The user's keys stay as they are."""
-    kinds = records.kinds(group) | {_ITERATE: Kind.ENTRYWISE}
+    kinds = {name: slot.kind for name, slot in group.slots.items()} | {_ITERATE: Kind.ENTRYWISE}
 
     def place(name: str, value: Any) -> Any:
         if not isinstance(value, Tensor):
@@ -219,7 +219,7 @@ def _placed(record: Record, group: Group, parameter: Tensor) -> Record:
             return copied
         return shard_like(parameter, copied) if kinds[name] is Kind.ENTRYWISE else whole(copied)
 
-    return dict.fromkeys(records.kinds(group)) | {k: place(k, v) for k, v in record.items()}
+    return dict.fromkeys(group.slots) | {k: place(k, v) for k, v in record.items()}
 
 
 def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:

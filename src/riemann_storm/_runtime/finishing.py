@@ -187,11 +187,8 @@ def _note(change: Change, table: Table) -> None:
     if record.get("master") is not None:
         record["master"].copy_(change.point)
     if change.kept is not None:
-        records.make_room_for_zeros(record, change.group, change.position)
-        local(record["zeros"]).copy_(local(change.kept))
+        records.hold(record, change.group, change.position, change.kept)
         record.update(kept=True, is_active=True)
-        if record["reaction"] is not None:
-            record["reaction"].mul_(record["zeros"])
     records.commit(change.parameter, record, table)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from .._geoopt import geoopt
 from .._method.gauges import Gauge
 from .._method.pruning import most_zeros
+from .._method.state import slots
 from .._tensors import as_real
 from ..geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
 from ..geometry.constraints import is_replaced
@@ -38,8 +38,6 @@ class Group:
         self.terms: list[Term] = []
         self.sparsity: Sparsity | None = None
         self.is_composed = False
-        #: The tensors that its records can have, once ``records.kinds`` has listed them.
-        self.kinds: dict[str, Any] = {}
         for term in terms_of(options["penalty"]):
             if not isinstance(term, Sparsity):
                 self.terms.append(term)
@@ -59,6 +57,12 @@ class Group:
                 f"manifold must be a geoopt manifold such as geoopt.Stiefel(), not {manifold!r}."
             )
         self.manifolds: list[Any] = [getattr(p, "manifold", manifold) for p in self.parameters]
+        if not isinstance(average := options.get("average", True), (bool, np.bool_)):
+            raise TypeError(f"average must be True or False, not {average!r}.")
+        self.slots = slots(len(self.terms))
+        self.averages = bool(average) and self.schedule._averages
+        #: Whether part of its step comes before the read, with all its blocks at hand.
+        self.looks_ahead = self.schedule._looks_ahead(self.terms, bool(self.terms) and self.has_foreign)
 
     @property
     def lr(self) -> float:
@@ -73,27 +77,16 @@ class Group:
         options = self.options
         return float(options.get("max_lr") or options.get("initial_lr") or 0.0)
 
-    @cached_property
-    def averages(self) -> bool:
-        if not isinstance(average := self.options.get("average", True), (bool, np.bool_)):
-            raise TypeError(f"average must be True or False, not {average!r}.")
-        return bool(average) and self.schedule._averages
-
     @property
     def weight_decay(self) -> float:
         decay = self.options.get("weight_decay", 0.0)
         is_sound = type(decay) is float and 0 <= decay < math.inf
         return decay if is_sound else _checked_number("weight_decay", decay or 0.0)
 
-    @cached_property
+    @property
     def has_foreign(self) -> bool:
         """Whether any of the manifolds has a metric of its own."""
-        return not all(geometry_of(manifold).embedded for manifold in self.manifolds)
-
-    @cached_property
-    def looks_ahead(self) -> bool:
-        """Whether part of its step comes before the read, with all its blocks at hand."""
-        return self.schedule._looks_ahead(self.terms, bool(self.terms) and self.has_foreign)
+        return not all(geometry_of(manifold).embedded for manifold in set(self.manifolds))
 
     def trained(self) -> list[int]:
         return [at for at, p in enumerate(self.parameters) if p.requires_grad and p.numel()]
@@ -149,7 +142,7 @@ class Group:
 
     def check_options(self) -> None:
         """Raise unless the options suit the parameters' kinds and shapes."""
-        self.lr, self.weight_decay, self.averages  # noqa: B018 (reading them checks them)
+        self.lr, self.weight_decay  # noqa: B018 (reading them checks them)
         if self.options.get("maximize"):
             raise ValueError("StoRADARM has no maximize option. Remove it, and negate the loss.")
         for position, parameter in enumerate(self.parameters):

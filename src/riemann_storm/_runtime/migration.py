@@ -17,6 +17,8 @@ from .sharding import whole
 _GAIN, _SAMPLES = 0.1, 10
 # Its moves were shorter than ours: about as long as ours are this many times later.
 _AGEING = 10.0
+# Those of version 2 were a little shorter too, since it had no average to remove their noise.
+_AGEING_2 = 2.0
 # The columns of version 2's gauges.
 _GAUGES = "LENGTH PULL VIOLATION LAG SPANS AGREEMENT NOISE MOBILITY OUTWARD"
 
@@ -42,6 +44,9 @@ def _from_version_2(old: dict[str, Any], first: dict[str, Any], group: Group) ->
     if "gain" in old and old["step"]:
         # Evening may raise a rate at once. The gain makes up for that, and then recovers.
         new.update(gain=old["gain"] / constants.SLACK, is_cautious=True)
+        new["age"] *= _AGEING_2 if "squares" in old else 1
+    if "reaction" in old:
+        new["repair"] = torch.zeros_like(old["reaction"])
     if "levels" in old:
         # Its panels lay side by side. Those of unequal widths start again from the identity.
         levels, (count, width, _) = whole(old["levels"]), first["levels"].shape

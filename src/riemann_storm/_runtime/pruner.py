@@ -32,18 +32,13 @@ def begin_ramps(group: Group, own: dict[int, Record]) -> None:
             masks[at].numel() for at in pool
         )
         for position in pool:
-            old, parameter = own[position], group.parameters[position]
+            old = own[position]
             record = own[position] = old | {"target": sparsity.share, "pattern": pattern, "ramp": 0}
             if old["pattern"] not in (0, pattern) or is_too_many:
                 record["reached"] = 0.0
             if not old["kept"]:
-                record["is_active"] = bool(counts[position]) and not is_too_many
-                zeros = record["zeros"] = records.zeros(group, position, torch.bool)
-                zeros |= shard_like(parameter, masks[position] & (not is_too_many))
-                # Until its last cut, a matrix that has lost its zeros is still off its manifold.
-                record["is_active"] |= old["is_active"]
-                if old["reaction"] is not None:
-                    record["reaction"] = old["reaction"] * zeros
+                records.hold(record, group, position, None if is_too_many else masks[position])
+                record["is_active"] |= bool(counts[position]) and not is_too_many
 
 
 def _is_new(record: Record, sparsity: Sparsity, pattern: int) -> bool:

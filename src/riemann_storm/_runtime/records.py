@@ -11,26 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.state import KINDS, Dual, Kind, Pace
+from .._method.state import Dual, Pace
 from .._tensors import as_real, is_column_major
 from ..schedules import PaperSchedule
 from .groups import Group
 from .migration import up_to_date
 from .precision import HALF, working_dtype
-from .sharding import is_sharded
+from .sharding import is_sharded, local, shard_like
 
 Record = dict[str, Any]
 Table = MutableMapping[Any, Record]
 
+# All that has to do with held zeros, as it is without any.
 _UNHELD = {name: value for name, value in vars(Pace()).items() if name not in ("step", "span")}
-
-
-def kinds(group: Group) -> dict[str, Kind]:
-    """Every tensor that a record of this group can have."""
-    found = dict(KINDS)
-    for index in range(len(group.terms)):
-        found |= {f"{field.name}{index}": field.metadata["kind"] for field in fields(Dual)}
-    return found
+_UNHELD |= dict.fromkeys(["zeros", "reaction", "repair"])
 
 
 def pace_of(record: Record, group: Group) -> Any:
@@ -58,7 +52,7 @@ def current(group: Group, position: int, table: Table) -> Record:
     record = up_to_date(record, group, position)
     if not record.get("step") or (record.get("beta1") is not None) != is_paper:
         record = _restarted(record, group, position)
-    return _fitted(dict.fromkeys(kinds(group)) | record, group, position)
+    return _fitted(dict.fromkeys(group.slots) | record, group, position)
 
 
 def commit(parameter: Tensor, record: Record, table: Table) -> None:
@@ -80,18 +74,18 @@ def zeros(group: Group, position: int, dtype: torch.dtype | None = None) -> Tens
 
 def _restarted(record: Record, group: Group, position: int) -> Record:
     """The record before a first step. Held zeros, and the user's keys, outlast any schedule."""
-    fresh = dict.fromkeys(kinds(group)) | vars(group.schedule._pace())
+    fresh = dict.fromkeys(group.slots) | vars(group.schedule._pace())
     fresh |= group.first_tensors(position, estimate := zeros(group, position))
-    lasting = {name: record[name] for name in (*_UNHELD, "zeros", "reaction") if name in record}
+    lasting = {name: record[name] for name in _UNHELD if name in record}
     return record | fresh | lasting | {"estimate": estimate}
 
 
 def _fitted(record: Record, group: Group, position: int) -> Record:
     """Add or drop the parts that depend on options and dtypes, which may change at any time."""
-    if group.sparsity is not None:
-        make_room_for_zeros(record, group, position)
-    elif not record["kept"]:
-        record.update(_UNHELD, zeros=None, reaction=None)
+    if group.sparsity is not None and record["zeros"] is None:
+        hold(record, group, position)
+    elif group.sparsity is None and not record["kept"]:
+        record.update(_UNHELD)
     if not group.averages:
         record["average"] = None
     elif record["average"] is None:  # its first point has the weight 1
@@ -108,10 +102,13 @@ def _fitted(record: Record, group: Group, position: int) -> Record:
     return record
 
 
-def make_room_for_zeros(record: Record, group: Group, position: int) -> None:
-    if record.get("zeros") is None:
-        record["zeros"] = zeros(group, position, torch.bool)
-        record["reaction"] = zeros(group, position) if group.geometry(position).compact else None
+def hold(record: Record, group: Group, position: int, mask: Tensor | None = None) -> None:
+    """Give the record new tensors for holding the zeros of a mask, or none as yet."""
+    record["zeros"] = zeros(group, position, torch.bool)
+    if mask is not None:
+        local(record["zeros"]).copy_(local(shard_like(group.parameters[position], mask)))
+    if group.geometry(position).compact:
+        record.update(reaction=zeros(group, position), repair=zeros(group, position))
 
 
 def detach(record: Record) -> Record:

@@ -22,7 +22,7 @@ def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
     layout, state = block.layout, block.state
     size = layout.norms(block.x)
-    present = size if state.average is None else seal(block, state.average)
+    present = size if state.average is None else seal(block, state.average).to(size.dtype)
     return [layout.norms(block.gradient), size, present, state.gauges.flatten(), *block.hazards]
 
 
@@ -103,5 +103,6 @@ def upload(
         shapes = [(len(own),) if type(own) is tuple else own.shape for own, *_ in items]
         pieces = sent.split_with_sizes(list(map(math.prod, shapes)))
         for (_, like, place, index), piece, shape in zip(items, pieces, shapes, strict=True):
-            place[index] = piece.view(shape).to(like.dtype)
+            piece = piece if piece.shape == shape else piece.view(shape)
+            place[index] = piece if like.dtype is dtype else piece.to(like.dtype)
     return [plan if type(plan) is Plan else Plan(*plan) for plan in plans], placed

@@ -72,13 +72,12 @@ class Geometry(ABC):
         return factor
 
     def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> Tensor | None:
-        """Set ``zeros`` in ``x``, and move the other entries back towards the manifold.
+        """Move the entries outside ``zeros`` back towards a compact manifold.
 
         Unlike ``restrict``, this reads nothing from the device. It returns each member's
         remaining violation, which more ``effort`` reduces, or None if it is exact.
         """
-        x.masked_fill_(zeros, 0.0)
-        return None
+        raise NotImplementedError
 
     def room(self, shape: torch.Size, extent: Sequence[int]) -> float:
         """The largest share of a member's groups, each of this ``extent``, that can be zero."""

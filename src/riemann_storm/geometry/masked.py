@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from .._tensors import norms, spread, sums, widest
-from .polar import defect as _excess
+from .polar import defect
 
 _NEWTON_ROUNDS = 100
 _PATIENCE = 20
-_CG_ROUNDS = 150
+_CG_ROUNDS, _CG_ROUNDS_IN_TRAINING = 150, 12
 # The ridge, over the error. A small one gives up fewer zeros, and a large one needs fewer rounds.
-_EXACT_RIDGE, _TRAINING_RIDGE = 5e-4, 0.03
+_EXACT_RIDGE, _TRAINING_RIDGE = 5e-4, 0.3
 
 
 def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
@@ -30,20 +30,20 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
     enough = max(16 * goal, 8 * torch.finfo(x.dtype).eps)  # where convergence is slow
     last_error = 1.0
     for round_ in range(_NEWTON_ROUNDS):
-        defect = _defect(point)
-        error = defect.abs().max().item()
+        excess = defect(point)
+        error = excess.abs().max().item()
         stalled = round_ >= _PATIENCE and error > last_error / 2
         if error <= (enough if round_ >= _PATIENCE // 2 else goal):
             return point.to(x.dtype).masked_fill(mask == 0, 0.0)
         if not error < 1.0:  # an empty column, or divergence
             return None
         if stalled:
-            _give_up_zeros(mask, point, defect.abs() > 0.6 * error)
+            _give_up_zeros(mask, point, excess.abs() > 0.6 * error)
         # A correction need not be accurate, so the dtype of x will do for it.
         point += _correction(
             point.to(x.dtype),
             mask,
-            defect.to(x.dtype),
+            excess.to(x.dtype),
             _EXACT_RIDGE,
             _CG_ROUNDS,
             tolerance=0.1 * error,
@@ -55,18 +55,18 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
 def approach_orthonormal_(x: Tensor, zeros: Tensor, effort: int) -> Tensor:
     """The same method for a training step: in place, with fixed work, and giving up no zero.
 
-    ``effort`` is the number of conjugate-gradient rounds. Returns each matrix's error.
+    ``effort`` is the number of conjugate-gradient rounds, and ``x`` has its zeros already.
+    Returns each matrix's error.
     """
-    mask = (~zeros).to(x.dtype)
-    newton_rounds = max(math.isqrt(effort // 2), 2)
+    mask, newton_rounds = (~zeros).to(x.dtype), -(-effort // _CG_ROUNDS_IN_TRAINING)
     for _ in range(newton_rounds):
-        normalise_on_support_(x, mask, 1)
-        correction = _correction(
-            x, mask, _defect(x), _TRAINING_RIDGE, effort // newton_rounds
-        ).nan_to_num_(0, 0, 0)
+        if newton_rounds > 1:
+            normalise_on_support_(x, mask, 1)
+        correction = _correction(x, mask, defect(x), _TRAINING_RIDGE, effort // newton_rounds)
         # Far from a solution the linear model can ask for more than the entries themselves.
-        x += correction.div_(spread((2 * norms(correction) / norms(x)).clamp_min_(1), x))
-    return _defect(x).abs_().amax((1, 2))
+        share = (0.5 * math.sqrt(x.shape[2]) / norms(correction.nan_to_num_(0, 0, 0))).clamp_max_(1)
+        x.addcmul_(correction, spread(share, x))
+    return defect(x).abs_().amax((1, 2))
 
 
 def normalise_on_support_(x: Tensor, mask: Tensor, axis: int) -> None:
@@ -74,10 +74,6 @@ def normalise_on_support_(x: Tensor, mask: Tensor, axis: int) -> None:
     lengths = torch.linalg.vector_norm(x.mul_(mask), dim=axis, keepdim=True)
     x.addcmul_(mask, lengths == 0).add_(0.0)  # adding zero turns -0.0 into 0.0
     x /= torch.linalg.vector_norm(x, dim=axis, keepdim=True).clamp_min_(1e-30)
-
-
-def _defect(point: Tensor) -> Tensor:
-    return _excess(point).neg_()
 
 
 def _give_up_zeros(mask: Tensor, point: Tensor, offending: Tensor) -> None:
@@ -92,32 +88,34 @@ def _give_up_zeros(mask: Tensor, point: Tensor, offending: Tensor) -> None:
 def _correction(
     point: Tensor,
     mask: Tensor,
-    defect: Tensor,
+    excess: Tensor,
     ridge_share: float,
     rounds: int,
     tolerance: float | None = None,
 ) -> Tensor:
-    """``M * (X S)``, where ``2 sym(X'(M * (X S))) = defect``, by conjugate gradients.
+    """``M * (X S)``, where ``2 sym(X'(M * (X S))) = -excess``, by conjugate gradients.
 
     Columns that barely overlap make the system singular. A ridge that vanishes with the
     error (Levenberg-Marquardt) keeps the correction short and the convergence fast.
     """
-    ridge = ridge_share * defect.abs().amax((1, 2), keepdim=True)
+    ridge = ridge_share * excess.abs().amax((1, 2), keepdim=True)
     overlap = point.square().mT @ mask
     diagonal = (overlap + overlap.mT + ridge).clamp_min_(1e-30)
 
     def ratio(above: Tensor, below: Tensor) -> Tensor:
         return spread((above / below).nan_to_num_(0, 0, 0), point)
 
-    correction, residual = torch.zeros_like(point), (defect + defect.mT) / 2
+    correction, residual = torch.zeros_like(point), (excess + excess.mT).div_(-2)
     search = residual / diagonal
     energy = sums(residual * search)
-    for _ in range(rounds):
+    for round_ in range(1, rounds + 1):
         move = (point @ search).mul_(mask)
         half = point.mT @ move
         image = (half + half.mT).addcmul_(ridge, search)
         length = ratio(energy, sums(search * image))
         correction.addcmul_(length, move)
+        if round_ == rounds:
+            break
         residual.addcmul_(length, image, value=-1)
         if tolerance is not None and not residual.abs().max() > tolerance:
             break
