@@ -50,24 +50,26 @@ def truncated(vectors: np.ndarray, count: int) -> np.ndarray:
     return kept / np.linalg.norm(kept, axis=0)
 
 
-def greedy(covariance: np.ndarray, rank: int, count: int) -> np.ndarray:
-    """One component at a time on the unused features, by truncated power steps from many starts."""
+def greedy(covariance: np.ndarray, rank: int, count: int, least: float = -np.inf) -> np.ndarray:
+    """One component at a time on the unused features, by truncated power steps from many starts.
+
+    No loading is below ``least``.
+    """
     x, free = np.zeros((len(covariance), rank)), np.arange(len(covariance))
     for column in x.T:
         rest, size = covariance[np.ix_(free, free)], min(count, len(free))
         if size == 0:
             break
-        promise = np.partition(rest**2, -size, axis=0)[-size:].sum(0)
-        vectors = truncated(rest[:, np.argsort(-promise)[:STARTS]], size)
+        promise = np.partition(rest.clip(least) ** 2, -size, axis=0)[-size:].sum(0)
+        vectors = truncated(rest[:, np.argsort(-promise)[:STARTS]].clip(least), size)
         for _ in range(POWER_STEPS):
-            vectors = truncated(rest @ vectors, size)
+            vectors = truncated((rest @ vectors).clip(least), size)
         column[free] = vectors[:, (vectors * (rest @ vectors)).sum(0).argmax()]
         free = free[column[free] == 0]
     return x
 
 
 def principal(covariance: np.ndarray, rank: int) -> np.ndarray:
-
     return eigh(covariance, subset_by_index=(len(covariance) - rank, len(covariance) - 1))[1]
 
 

@@ -25,7 +25,7 @@ import labelled_texts
 
 STEPS, BATCH_SIZE, LENGTH, LORA_RANK = 250, 16, 20, 8
 # Where each search for the encoder's and the head's rate starts, as powers of two.
-STARTS = {"all weights": (-12, -6), "LoRA": (-9, -6)}
+STARTS = {"all weights": (-13, -6), "LoRA": (-9, -6)}
 
 
 class Accuracy(NamedTuple):

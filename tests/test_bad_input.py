@@ -140,5 +140,3 @@ def test_options_may_change_before_the_first_step_and_inference_mode_leaves_no_t
         optimizer.step()
     optimizer.step()
     assert (x < 1).all()
-
-

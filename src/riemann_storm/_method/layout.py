@@ -105,7 +105,11 @@ class Packed(Layout):
         width = width if width >= _SHORTEST_ROW else 1
         self.shape = (sum(self._spans) // width, width)
         # Each member's number of rows. Filling them in avoids a transfer from the host.
-        rows = [size // width for part, size in zip(parts, self.sizes, strict=True) for _ in range(part.size)]
+        rows = [
+            size // width
+            for part, size in zip(parts, self.sizes, strict=True)
+            for _ in range(part.size)
+        ]
         runs = [torch.full([len(list(run))], n, device=device) for n, run in groupby(rows)]
         self._lengths = torch.cat(runs)
         #: Each row's member.

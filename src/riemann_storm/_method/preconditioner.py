@@ -75,7 +75,10 @@ def apply_(block: Block, direction: Tensor, plan: Plan, floor: Scalars) -> None:
         layer, shares = _levelled(geometry, stack), _levelled(geometry, own_roots)
         # This is faint * W, whose factor is taken out again below.
         shares.div_(shares.mean(2, keepdim=True).add_(LEAST_ROOT)).clamp_max_(plan.faint)
-        levels, pieces = levels if layout.is_stack else levels[part.own], layout.pieces(layer, shares)
+        levels, pieces = (
+            levels if layout.is_stack else levels[part.own],
+            layout.pieces(layer, shares),
+        )
         if isinstance(plainness := plan.plainness, Tensor):
             plainness = plainness[part.members][part.own].view(-1, 1, 1, 1)
         if plainness is not None:

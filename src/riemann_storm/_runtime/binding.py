@@ -42,7 +42,11 @@ class Binding:
         self._slots, own_first = group.slots, self.records[0]
 
         state = State(_UNLOADED, _UNLOADED, duals={at: Dual() for at in range(len(group.terms))})
-        self._views = {name: self._view(name) for name in self._slots if own_first.get(name) is not None and name != "levels"}
+        self._views = {
+            name: self._view(name)
+            for name in self._slots
+            if own_first.get(name) is not None and name != "levels"
+        }
         state.levels = self._levels = [self._view("levels", part.members) for part in layout.parts]
         paces = (records.pace_of(record, group) for record in self.records)
         members = [Member(*form, pace) for form, pace in zip(batch.forms, paces, strict=True)]
@@ -99,7 +103,9 @@ class Binding:
 
     def _set(self, name: str, tensor: Tensor) -> None:
         _, term, attribute = self._slots[name]
-        setattr(self.block.state if term is None else self.block.state.duals[term], attribute, tensor)
+        setattr(
+            self.block.state if term is None else self.block.state.duals[term], attribute, tensor
+        )
 
     def _tensors(self) -> dict[str, Tensor | None]:
         """What the block has now, by the names in a record."""

@@ -62,7 +62,9 @@ class Group:
         self.slots = slots(len(self.terms))
         self.averages = bool(average) and self.schedule._averages
         #: Whether part of its step comes before the read, with all its blocks at hand.
-        self.looks_ahead = self.schedule._looks_ahead(self.terms, bool(self.terms) and self.has_foreign)
+        self.looks_ahead = self.schedule._looks_ahead(
+            self.terms, bool(self.terms) and self.has_foreign
+        )
 
     @property
     def lr(self) -> float:

@@ -16,9 +16,10 @@ from sklearn.utils import check_array, check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from .._runtime.precision import full_precision
 from ..geometry.polar import polar
 from .covariance import Features, Stream
-from .data import CentredRows, Moments, as_matrix, stored_entries
+from .data import ROUTES_FOR_GAPS, CentredRows, Moments, as_matrix, stored_entries
 from .fitting import Fit, Options, canonical
 from .given import check_labels, checked_covariance
 from .sources import Data, Matrix, Source, scatter_of
@@ -46,6 +47,8 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     random_state: Any
     device: Any
     verbose: bool | int
+    # CISE has no such argument, and neither have estimators that an earlier release pickled.
+    positive: bool = False
 
     @abstractmethod
     def _target(self, features: int, varying: int, rank: int) -> Target:
@@ -134,8 +137,14 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def _read(self, X: Any, reset: bool) -> Any:
         least = 2 if reset else 1
         options = {"accept_sparse": "csr", "ensure_min_samples": least}
-        with np.errstate(over="ignore"):  # scikit-learn looks for NaN by summing
-            return validate_data(self, as_matrix(X), reset=reset, **options)
+        matrix = as_matrix(X)
+        try:
+            with np.errstate(over="ignore"):  # scikit-learn looks for NaN by summing
+                return validate_data(self, matrix, reset=reset, **options)
+        except ValueError as error:
+            if reset and "contains NaN" in str(error):
+                raise ValueError(f"Input X contains NaN. {ROUTES_FOR_GAPS}") from None
+            raise
 
     def _loadings(self) -> Tensor:
         return torch.tensor(self.components_.T, dtype=torch.float64, device="cpu")
@@ -154,7 +163,7 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         before = dict(vars(self))
         try:
             self._check_options()
-            with torch.no_grad():
+            with torch.no_grad(), full_precision():
                 yield
         except BaseException:
             self.__dict__ = before
@@ -172,6 +181,7 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         for name in ("batch_size", "max_iter"):
             check_scalar(getattr(self, name), name, Integral, min_val=1)
         check_number(self.tol, "tol")
+        check_scalar(self.positive, "positive", (bool, np.bool_))
         if self.solver not in ("auto", "exact", "minibatch"):
             raise ValueError(f"solver must be 'auto', 'exact' or 'minibatch', not {self.solver!r}.")
         try:
@@ -205,7 +215,7 @@ class OrthogonalLoadings(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         target = self._target(features.total, len(features), rank)
         random = check_random_state(self.random_state)
         label = type(self).__name__ if self.verbose else None
-        options = Options(self.max_iter, self.tol, self.batch_size, label)
+        options = Options(self.max_iter, self.tol, self.batch_size, label, bool(self.positive))
         fit = Fit(scatter, moments.count, features, target, rank, minibatches, options, random)
 
         start = self._last_loadings(features, rank) if continuing or self.warm_start else None

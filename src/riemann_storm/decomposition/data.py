@@ -15,14 +15,16 @@ _SPARSE_PIECE = 2**21
 # float32 data of this many entries is multiplied without conversion, this many rows at a time.
 _LEAST_AS_STORED, _STORED_ROWS = 2**22, 500
 
+ROUTES_FOR_GAPS = (
+    "For data with missing values, estimate the covariance pair by pair, and call "
+    "fit_covariance(pandas.DataFrame(X).cov()), or .corr(). Or fill them in with sklearn.impute."
+)
+
 
 def as_matrix(data: Any) -> Any:
     """A tensor as a NumPy or SciPy matrix. Anything else passes, unless it is masked."""
     if np.ma.is_masked(data):
-        raise ValueError(
-            "The input has masked entries, which count as missing, like NaN. Drop those rows, or "
-            "fill the entries in first, for example with sklearn.impute."
-        )
+        raise ValueError(f"The input has masked entries, which count as NaN. {ROUTES_FOR_GAPS}")
     if not isinstance(data, Tensor):
         return data
     data = data.detach().cpu()

@@ -30,6 +30,7 @@ class SparsePCA(OrthogonalLoadings):
             ``alpha`` with as many zeros, because the other loadings are not shrunk.
         n_nonzero: the number of nonzero loadings in each component, or a list with a number
             for each, in the order of ``components_``.
+        positive: allow no negative loading. Orthogonal components then share no feature.
         solver: ``"exact"`` gradients, ``"minibatch"``, or ``"auto"`` to choose by size.
         batch_size: the rows in a minibatch. One is drawn every ten steps.
         max_iter: the most steps, rounded up to a multiple of ten.
@@ -61,6 +62,7 @@ class SparsePCA(OrthogonalLoadings):
         alpha: float | None = None,
         sparsity: float | None = None,
         n_nonzero: int | Sequence[int] | None = None,
+        positive: bool = False,
         solver: str = "auto",
         batch_size: int = 2048,
         max_iter: int = 5000,
@@ -74,6 +76,7 @@ class SparsePCA(OrthogonalLoadings):
         self.alpha = alpha
         self.sparsity = sparsity
         self.n_nonzero = n_nonzero
+        self.positive = positive
         self.solver = solver
         self.batch_size = batch_size
         self.max_iter = max_iter
@@ -107,7 +110,7 @@ class CISE(OrthogonalLoadings):
 
     The name stands for coordinate-independent sparse estimation (Chen, Zou and Cook, 2010).
     Give ``alpha`` or ``n_features_to_select``, or neither to keep a quarter of the features.
-    The other arguments and the attributes are those of :class:`SparsePCA`.
+    The other arguments and the attributes are those of :class:`SparsePCA`, less ``positive``.
 
     Args:
         alpha: minimise ``E|a - XX'a|^2 / 2 + alpha sqrt(r + ln d) sum(|row of X|)``, for ``r``

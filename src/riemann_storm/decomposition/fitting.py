@@ -10,7 +10,8 @@ from tqdm.auto import trange
 
 from .covariance import Covariance, Features, principal_axes, summarise
 from .data import CentredRows
-from .portfolio import best_of_both, calls_for_search
+from .portfolio import FEW_LOADINGS, best_of_both, calls_for_search, search
+from .positive import solve_positive
 from .solver import STEPS_PER_ROUND, Solution, quartimax, solve
 from .sources import Data, Source
 from .targets import Count, Target
@@ -29,6 +30,8 @@ class Options(NamedTuple):
     batch_size: int
     #: The progress bar's title, or None for no bar.
     label: str | None
+    #: No loading may be negative.
+    positive: bool
 
 
 class Fit:
@@ -48,7 +51,7 @@ class Fit:
         self.features, self.target, self.rank = features, target, rank
         self._options, self._random = options, random
         self.covariance = Covariance(scatter, count, features)
-        self.is_pca = target.is_void(len(features), rank)
+        self.is_pca = target.is_void(len(features), rank) and not options.positive
         self._minibatches = None if self.is_pca else minibatches
         self.is_noisy = self._minibatches is not None
         is_narrow = self._suits_float32()
@@ -85,6 +88,8 @@ class Fit:
         target, summary = self.target, self.summary
         if self.is_pca:
             return Solution(principal_axes(self.covariance.times, summary, self.rank), 1, True)
+        if self._options.positive:
+            return self._solve_positive(start)
         if start is None:
             axes = summary.axes[:, : self.rank]
             start = axes if target.by_rows else quartimax(axes)
@@ -109,6 +114,18 @@ class Fit:
             return best
         patient = self._iterate(start, gradual, rounds)
         return max(best, patient, key=self._variance)._replace(converged=patient.converged)
+
+    def _solve_positive(self, start: Tensor | None) -> Solution:
+        target, covariance, summary, rank = self.target, self.covariance, self.summary, self.rank
+        guesses = [] if start is None else [start]
+        if isinstance(target, Count) and (
+            target.total(rank) <= FEW_LOADINGS * rank
+            or calls_for_search(target, covariance, summary, rank)
+        ):
+            axes = summary.axes[:, :rank]
+            guesses.append(search(axes, target, covariance, summary, self._random, positive=True))
+        limits = self._options.max_iter, self._options.tol
+        return solve_positive(self._fast, summary, target, rank, guesses, *limits)
 
     def _variance(self, solution: Solution) -> float:
         return self.covariance.along(solution.loadings)

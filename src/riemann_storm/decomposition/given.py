@@ -4,8 +4,13 @@ from typing import Any
 
 import numpy as np
 
-# In the scale of correlations. Rounded or pairwise estimates stay well inside these limits.
-_ASYMMETRY, _LARGEST_CORRELATION, _LEAST_EIGENVALUE, _NEGATIVE_SHARE = 1e-3, 1.02, -0.25, 0.02
+# All of these are in the scale of correlations, where rounding stays well below the first.
+_ASYMMETRY = 1e-3
+# The largest correlation. Covariances from different pairs of rows can imply one well above 1.
+_MOST_STATED, _MOST_IMPLIED = 1.02, 1.5
+# Such estimates have negative eigenvalues, in wide data many. Those above the first number always
+# pass. Beyond it they must be weaker than the structure, and be due to small errors in the entries.
+_HARMLESS, _MOST_OF_STRUCTURE, _LARGEST_ERROR = -0.25, 0.6, 0.15
 
 
 def check_labels(matrix: Any) -> None:
@@ -37,15 +42,34 @@ def checked_covariance(matrix: np.ndarray) -> np.ndarray:
             f"C[{column}, {row}] is {matrix[column, row]:.6g}. Give the whole matrix, not one "
             "triangle. For rows of data, use fit()."
         )
-    values = np.linalg.eigvalsh(scaled)
-    if (
-        np.abs(scaled).max() > _LARGEST_CORRELATION
-        or values[0] < _LEAST_EIGENVALUE
-        or -values[values < 0].sum() > _NEGATIVE_SHARE * len(values)
-    ):
+    if fault := _fault(matrix, scaled):
         raise ValueError(
-            "C is far from positive semidefinite, so it is no covariance: scaled to a unit "
-            f"diagonal, its least eigenvalue is {values[0]:.3g}. If it was estimated pair by pair, "
-            "set its negative eigenvalues to zero first."
+            f"C is far from positive semidefinite, so it is no covariance: {fault}. Check that it "
+            "holds covariances or correlations, not distances. If it was estimated pair by pair, "
+            "leave out the features with the most missing values."
         )
     return matrix / 2 + matrix.T / 2
+
+
+def _fault(matrix: np.ndarray, scaled: np.ndarray) -> str | None:
+    """The rule that a symmetric matrix breaks, if any."""
+    if scaled.diagonal().min() < -_ASYMMETRY:
+        index = scaled.diagonal().argmin()
+        return f"the variance C[{index}, {index}] is negative"
+    limit = _MOST_STATED if np.allclose(matrix.diagonal(), 1) else _MOST_IMPLIED
+    if (most := np.abs(scaled).max()) > limit:
+        row, column = np.unravel_index(np.abs(scaled).argmax(), scaled.shape)
+        return f"C[{row}, {column}] implies a correlation of size {most:.3g}, above {limit}"
+    values = np.linalg.eigvalsh(scaled)
+    if values[0] >= _HARMLESS:
+        return None
+    if -values[0] > _MOST_OF_STRUCTURE * (values[-1] - 1):
+        return (
+            f"scaled to a unit diagonal, its least eigenvalue, {values[0]:.3g}, rivals its largest, "
+            f"{values[-1]:.3g}"
+        )
+    if (error := np.linalg.norm(values.clip(max=0)) / len(values)) > _LARGEST_ERROR:
+        return (
+            f"to mend it, the typical correlation must change by {error:.2f}, over {_LARGEST_ERROR}"
+        )
+    return None

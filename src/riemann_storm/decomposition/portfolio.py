@@ -15,7 +15,7 @@ from .targets import Count
 # A search on more data than this runs on a pool of promising features instead.
 _MOST_COSTLY, _POOL = 5 * 10**6, 1024
 # A share counts as few loadings above this many zeros, with at most this many in a component.
-_FEW_ZEROS, _FEW_LOADINGS = 0.92, 50
+_FEW_ZEROS, FEW_LOADINGS = 0.92, 50
 # A feature with this many times the variance of the weakest component sets the iteration's step
 # and tolerance, and both are then too coarse for that component.
 _DOMINANT = 20.0
@@ -28,8 +28,8 @@ def calls_for_search(target: Count, covariance: Covariance, summary: Summary, ra
     if covariance.diagonal.max() > _DOMINANT * summary.eigenvalues[rank - 1]:
         return True
     if target.by_rows:
-        return target.total(rank) <= 2 * _FEW_LOADINGS
-    return target.total(rank) <= rank * min((1 - _FEW_ZEROS) * features, _FEW_LOADINGS)
+        return target.total(rank) <= 2 * FEW_LOADINGS
+    return target.total(rank) <= rank * min((1 - _FEW_ZEROS) * features, FEW_LOADINGS)
 
 
 def best_of_both(
@@ -41,7 +41,7 @@ def best_of_both(
     random: np.random.RandomState,
 ) -> Solution:
     """The best of the iteration's ``first`` result, the search's, and the iteration's from that."""
-    found = _search(first.loadings, target, covariance, summary, random)
+    found = search(first.loadings, target, covariance, summary, random)
     # On given rows the search's answer is exact. Single loadings can still gain by overlapping.
     others = [] if target.by_rows and found.any(1).sum() >= target.keep else [iterate(found)]
     candidates = [Solution(found, 0, True), first, *others]
@@ -50,12 +50,13 @@ def best_of_both(
     return Solution(best.loadings, steps, best.converged or any(o.converged for o in others))
 
 
-def _search(
+def search(
     guess: Tensor,
     target: Count,
     covariance: Covariance,
     summary: Summary,
     random: np.random.RandomState,
+    positive: bool = False,
 ) -> Tensor:
     source: Source = covariance
     pool, rank = torch.arange(len(guess), device=guess.device), guess.shape[1]
@@ -64,11 +65,11 @@ def _search(
     elif covariance.cost > _MOST_COSTLY:
         pool = _promising(guess, covariance, summary, max(_POOL, rank))
         source = Matrix(covariance.block(pool))
-    search = Search(source, covariance.diagonal[pool], random)
+    searcher = Search(source, covariance.diagonal[pool], random, positive)
     if target.by_rows:
-        found = search.rows(min(target.total(rank), len(pool)), rank, guess[pool])
+        found = searcher.rows(min(target.total(rank), len(pool)), rank, guess[pool])
     else:
-        found = search.components(_fitted_into(target.counts(rank), len(pool)))
+        found = searcher.components(_fitted_into(target.counts(rank), len(pool)))
     return torch.zeros_like(guess).index_copy_(0, pool, found)
 
 

@@ -44,8 +44,13 @@ class Choice(NamedTuple):
 
 
 class Search:
-    def __init__(self, source: Source, diagonal: Tensor, random: np.random.RandomState) -> None:
+    """With ``positive``, no loading is negative, and some of a choice's may be zero."""
+
+    def __init__(
+        self, source: Source, diagonal: Tensor, random: np.random.RandomState, positive: bool
+    ) -> None:
         self._source, self._diagonal, self._random = source, diagonal, random
+        self._positive = positive
 
     def components(self, counts: Sequence[int]) -> Tensor:
         """Orthonormal columns on disjoint features, with these numbers of loadings."""
@@ -84,7 +89,7 @@ class Search:
         many = _MANY_STARTS if max(counts) <= _LARGEST_SOLVED else _FEW_STARTS
         for index in np.argsort(counts, kind="stable")[::-1]:
             count, prices = counts[index], self._prices(chosen, math.inf)
-            starts = seeds[prices[seeds] == 0][: 6 * many]
+            starts = seeds[prices[seeds] == 0][: (20 if self._positive else 6) * many]
             if plain and len(starts):
                 starts = self._ranked(starts, count, chosen)[:many]
                 images, variances = self._columns(starts), self._diagonal[starts]
@@ -96,9 +101,15 @@ class Search:
     def _ranked(self, seeds: Tensor, count: int, owners: dict[int, Choice]) -> Tensor:
         """The seeds by the size of their ``count`` largest covariances with free features."""
         free = self._prices(owners, math.inf) == 0
-        squares = (self._columns(part).square_().mul_(free) for part in seeds.split(_MANY_STARTS))
+        squares = (
+            self._usable(self._columns(part)).square_().mul_(free)
+            for part in seeds.split(_MANY_STARTS)
+        )
         strengths = [part.gather(1, largest(part, count)).sum(1) for part in squares]
         return seeds[torch.cat(strengths).argsort(descending=True, stable=True)]
+
+    def _usable(self, images: Tensor) -> Tensor:
+        return images.relu() if self._positive else images
 
     def _columns(self, features: Tensor) -> Tensor:
         """Those columns of the covariance, as rows."""
@@ -146,7 +157,9 @@ class Search:
         prices = torch.zeros_like(self._diagonal)
         for choice in owners.values():
             losses = factor * self._losses(choice).clamp_min(1e-300)
-            prices[choice.features] = losses.index_fill(0, losses.argmax(), math.inf)
+            losses[(choice.axes[:, 0] if self._positive else losses).argmax()] = math.inf
+            is_used = choice.axes.any(1) | (not self._positive)
+            prices[choice.features[is_used]] = losses[is_used]
         return prices
 
     def _power_steps(
@@ -155,6 +168,7 @@ class Search:
         """Power steps that keep the ``count`` features most worth their price, from many starts."""
         variances, last = variances[:, None], -math.inf
         for _ in range(_POWER_ROUNDS):
+            images = self._usable(images)
             worth = images.square().div_(variances.clamp_min(1e-300)).sub_(prices)
             features = largest(worth, count)
             loadings = torch.nn.functional.normalize(images.gather(1, features), eps=1e-300)
@@ -165,13 +179,20 @@ class Search:
                 break
             last = total
         best = net.argmax()
-        if count <= _LARGEST_SOLVED or not variances[best] > 0:
-            return self._choice(features[best], 1)
+        is_solved = count <= _LARGEST_SOLVED or not variances[best] > 0
+        if is_solved and self._allows(exact := self._choice(features[best], 1)):
+            return exact
         return Choice(features[best], loadings[best, :, None], variances[best])
+
+    def _allows(self, choice: Choice) -> bool:
+        return not (self._positive and choice.axes.min() < 0)
 
     def _choice(self, features: Tensor, rank: int) -> Choice:
         values, vectors = torch.linalg.eigh(self._source.block(features))
-        return Choice(features, vectors[:, -rank:], values[-rank:])
+        axes = vectors[:, -rank:]
+        return Choice(
+            features, -axes if self._positive and axes.sum() < 0 else axes, values[-rank:]
+        )
 
     def _swapped(self, choice: Choice, free: Tensor) -> Choice:
         """Exchange single features for free ones, for as long as that helps."""
@@ -191,13 +212,15 @@ class Search:
             values = torch.linalg.eigvalsh(blocks)[:, -rank:].sum(1)
             if not values.max() > _BETTER * choice.value:
                 break
-            choice = self._choice(pool[sets[values.argmax()]], rank)
+            if not self._allows(better := self._choice(pool[sets[values.argmax()]], rank)):
+                break
+            choice = better
         return choice
 
     def _gains(self, choice: Choice) -> Tensor:
         """About the variance that each further feature would add, from 2 x 2 eigenproblems."""
         half_gaps = (choice.variances[:, None] - self._diagonal) / 2
-        gains = torch.hypot(half_gaps, self._image(choice)) - half_gaps.abs()
+        gains = torch.hypot(half_gaps, self._usable(self._image(choice))) - half_gaps.abs()
         return gains.sum(0) + (-2 * half_gaps[0]).relu()
 
     def _losses(self, choice: Choice) -> Tensor:

@@ -120,7 +120,7 @@ class Count(Target):
             zeros = penalised(stricter.penalty(x.square(), 1.0, 1.0), x)
             if (point := self.exactly(x, zeros)) is not None:
                 return point
-        return _without_overlap(x, zeros)
+        return without_overlap(x, zeros)
 
     def _excess(self, x: Tensor) -> int:
         """How much more ``x`` keeps than was asked. A share may be off by half a point."""
@@ -148,8 +148,8 @@ def _with_zeros(x: Tensor, zeros: Tensor) -> Tensor:
     return set_zeros(Stiefel(), x[None], zeros[None], near=False)[0][0]
 
 
-def _without_overlap(x: Tensor, zeros: Tensor) -> Tensor:
-    """The last resort: columns that share no row are orthogonal on any support."""
+def without_overlap(x: Tensor, zeros: Tensor) -> Tensor:
+    """Orthonormal columns near ``x``. Columns that share no row are orthogonal on any support."""
     sizes = x.abs().masked_fill(zeros, 0.0)
     columns, rows = linear_sum_assignment((sizes.T + 1e-6 * x.T.abs()).cpu(), maximize=True)
     owners = sizes.argmax(1)

@@ -61,7 +61,13 @@ class AutoSchedule(Schedule):
             catch_up(blocks, couplings, weights, list(map(_short_size, blocks)), rounds - 1)
         update.apply_penalties(couplings, weights)
         for block in blocks:
-            block.hazards += [] if block.pull is None else [norms(block.pull)]
+            if block.pull is None:
+                continue
+            block.hazards.append(strength := norms(block.pull))
+            # A constraint's pull has no bound, and on a curved manifold it bends the objective.
+            if block.geometry.compact and not block.pace.is_in_network and not block.pace.searching:
+                block.detach_gauges()
+                block.note(Gauge.PULL, strength)
         for coupling, weight in zip(couplings, weights, strict=True):
             if isinstance(coupling, MappedCoupling):
                 _gauge(coupling, weight)
