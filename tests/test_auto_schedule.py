@@ -3,7 +3,7 @@
 import pytest
 import torch
 from helpers import batches, minimise, pca_loss, samples, stiefel, train
-from reference_problems import COMPRESSED_MODES, PITPROPS, kinetic_energy, pitprops_correlation
+from pca.reference_problems import COMPRESSED_MODES, PITPROPS, kinetic_energy, pitprops_correlation
 
 from riemann_storm import L1, PaperSchedule, StoRADARM
 

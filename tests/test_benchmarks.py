@@ -4,15 +4,15 @@ import argparse
 import functools
 import math
 
-import common
+import harness
 import pytest
 import torch
-import unpenalised_networks
-import unpenalised_pca
-from architectures import TASKS
-from common import Pace, best_on_grid
+from harness import Pace, best_on_grid
 from helpers import orthogonality_error
-from training import Kinds, orthogonal_weights
+from nets import unpenalised as unpenalised_networks
+from nets.architectures import TASKS
+from nets.training import Kinds, orthogonal_weights
+from pca import unpenalised as unpenalised_pca
 
 TINY = TASKS["recurrent"]._replace(width=8, steps=12, batch_size=2)
 
@@ -50,7 +50,7 @@ def test_the_race_on_networks_runs_and_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(TASKS, "recurrent", TINY)
     monkeypatch.setattr(unpenalised_networks, "best_on_grid", lambda score, start: start)
     monkeypatch.setattr(Pace, "of", functools.partial(Pace.of, seconds=0.01))
-    monkeypatch.setattr(common, "_RUN", 2)
+    monkeypatch.setattr(harness, "_RUN", 2)
     outputs = []
     for _ in range(2):
         unpenalised_networks.main(f"--networks recurrent --starts 1 --output {tmp_path}".split())

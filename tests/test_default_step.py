@@ -4,12 +4,12 @@ import copy
 import math
 
 import numpy as np
-import problems
 import pytest
 import torch
-from architectures import TASKS
 from helpers import minimise, orthogonality_error, stiefel, take_step, train
-from networks import ADAM_STARTS, adam_run, fine_tuned, our_run
+from nets.architectures import TASKS
+from nets.penalty import ADAM_STARTS, adam_run, fine_tuned, our_run
+from pca import problems
 from scipy.optimize import lsq_linear
 from sklearn.linear_model import Lasso, MultiTaskLasso
 from torch import nn

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from reference_problems import pitprops_correlation
+from pca.reference_problems import pitprops_correlation
 from scipy import sparse
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA, MiniBatchSparsePCA

@@ -2,13 +2,12 @@
 
 import math
 
-import ordinary
 import pytest
 import torch
-import zoo
 from helpers import minimise, stiefel, train
 from hypothesis import given
 from hypothesis import strategies as st
+from nets import ordinary, zoo
 from torch import nn
 
 from riemann_storm import StoRADARM

@@ -2,19 +2,15 @@
 
 import itertools
 
-import against_sgd
-import convergence
-import paper
-import problems
 import pytest
-import rivals
-import step_cost
 import torch
 from helpers import stiefel
-from reference_problems import PITPROPS, pitprops_correlation
-from rivals.lagrangian import sample_gradient_norms
-from rivals.subproblem import Subproblem
-from traces import Trace
+from pca import against_sgd, convergence, paper, problems, rivals
+from pca.reference_problems import PITPROPS, pitprops_correlation
+from pca.rivals.lagrangian import sample_gradient_norms
+from pca.rivals.subproblem import Subproblem
+from pca.traces import Trace
+from step import cost as step_cost
 
 import geoopt
 

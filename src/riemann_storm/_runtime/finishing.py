@@ -24,7 +24,7 @@ from .groups import Group
 from .precision import working_dtype
 from .records import Table
 from .reports import Reports, SparsifyReport, Stationarity
-from .sharding import local, overwrite, shard_like, whole
+from .sharding import overwrite, shard_like, whole
 
 
 class _Outlook(NamedTuple):

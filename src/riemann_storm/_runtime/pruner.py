@@ -1,6 +1,5 @@
 """Applying a group's ``Sparsity``. Its ramp counts the group's steps, whichever parameters move."""
 
-import torch
 from torch import Tensor
 
 from .._method import held, pruning

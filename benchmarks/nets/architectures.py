@@ -16,7 +16,7 @@ from torch.nn import functional
 
 from riemann_storm import make_orthogonal
 
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
 import language
 
 FASHION_FOLDER = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
@@ -45,11 +45,11 @@ class Task(NamedTuple):
 
 
 @functools.cache
-def fashion() -> tuple[Tensor, Tensor]:
-    """Fashion-MNIST's training images at 14 x 14, standardised, and their classes."""
+def fashion(part: str = "train") -> tuple[Tensor, Tensor]:
+    """Fashion-MNIST's training images, or with "t10k" its test images, at 14 x 14, with classes."""
 
     def read(name: str, header: int) -> Tensor:
-        path = FASHION_FOLDER / f"train-{name}-ubyte.gz"
+        path = FASHION_FOLDER / f"{part}-{name}-ubyte.gz"
         if not path.exists():
             sys.exit(
                 f"{path} is missing. Install Debian's dataset-fashion-mnist, or set "
@@ -75,6 +75,14 @@ def fashion_batch(size: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
 def classification(model: nn.Module, size: int, random: torch.Generator) -> Tensor:
     pictures, classes = fashion_batch(size, random)
     return functional.cross_entropy(model(pictures), classes)
+
+
+@torch.no_grad()
+def accuracy_on_test_images(model: nn.Module) -> float:
+    pictures, classes = fashion("t10k")
+    guesses = torch.cat([model.eval()(part).argmax(1) for part in pictures.split(500)])
+    model.train()
+    return (guesses == classes).float().mean().item()
 
 
 def reconstruction(model: nn.Module, size: int, random: torch.Generator) -> Tensor:

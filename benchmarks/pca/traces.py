@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from problems import Problem
 from torch import Tensor
 
+from pca.problems import Problem
 from riemann_storm.geometry.polar import polar
 from riemann_storm.geometry.stiefel import orthogonality_error
 

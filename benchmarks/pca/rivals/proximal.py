@@ -3,8 +3,9 @@
 import itertools
 from collections.abc import Iterator
 
-from problems import Problem, StreamingProblem
 from torch import Tensor
+
+from pca.problems import Problem, StreamingProblem
 
 from .kernels import norm, retract, tangent
 from .subproblem import Subproblem

@@ -6,10 +6,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import torch
-from architectures import fashion, language
 from torch import Tensor, nn
 from torch.nn import functional
 
+from nets.architectures import fashion, language
 from riemann_storm import StoRADARM
 
 #: The mean loss on a random batch of the given size.

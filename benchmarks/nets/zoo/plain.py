@@ -1,12 +1,12 @@
 """Networks in plain torch, with awkward inputs, starts and losses."""
 
 import torch
-from architectures import fashion, language
 from sklearn import datasets
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import prune
 
+from nets.architectures import fashion, language
 from riemann_storm import make_orthogonal
 
 from .problem import Problem, mlp, on_pixels, on_text, problem, supervised, trained

@@ -3,10 +3,10 @@
 import peft
 import torch
 import transformers
-from architectures import language
 from torch import Tensor, nn
 from torchvision import models
 
+from nets.architectures import language
 from riemann_storm import make_orthogonal
 
 from .problem import Problem, on_photos, on_text, problem, text, trained

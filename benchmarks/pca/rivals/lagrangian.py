@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterator
 
 import torch
-from problems import Problem
 from torch import Tensor
+
+from pca.problems import Problem
 
 from .kernels import clip, cube_root, norm, retract, tangent
 

@@ -2,15 +2,16 @@
 
 import contextlib
 import math
+import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
-from architectures import Task
-from common import GridPoint
+from harness import GridPoint
 from torch import nn
 
+from nets.architectures import Task, accuracy_on_test_images, classification
 from riemann_storm import StoRADARM
 
 WARM_UP = 30
@@ -24,6 +25,17 @@ class Outcome(NamedTuple):
     zeros: float
     seconds: float
     steps: int
+    #: On the test images, for a classifier at the end of its usual run.
+    accuracy: float = math.nan
+
+
+def accuracies(*outcomes: Outcome) -> str:
+    is_known = not math.isnan(outcomes[0].accuracy)
+    return ", ".join(f"{outcome.accuracy:.1%}" for outcome in outcomes) if is_known else ""
+
+
+def mean_of(outcomes: Iterable[Outcome]) -> Outcome:
+    return Outcome(*map(statistics.fmean, zip(*outcomes, strict=True)))
 
 
 def cosine(optimizer: torch.optim.Optimizer, steps: int, warm_up: int = 1) -> Callable[[], None]:
@@ -116,8 +128,11 @@ class Run:
             count, factor = _EVALUATION
             loss = self._loss(self.model, count, factor * self.task.batch_size)
             weights = torch.cat([w.detach().flatten() for w in self.task.penalised(self.model)])
+            is_tested = self.task.loss is classification and self.steps == self.task.steps
+            accuracy = accuracy_on_test_images(self.model) if is_tested else math.nan
         objective = loss + self.strength * weights.abs().sum().item()
-        return Outcome(objective, loss, (weights == 0).float().mean().item(), seconds, self.steps)
+        zeros = (weights == 0).float().mean().item()
+        return Outcome(objective, loss, zeros, seconds, self.steps, accuracy)
 
     @torch.no_grad()
     def _loss(self, model: nn.Module, count: int, size: int) -> float:

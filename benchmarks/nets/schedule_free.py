@@ -4,14 +4,13 @@ Neither has a constraint or a penalty.
 """
 
 import argparse
-import statistics
 
 import torch
-from architectures import TASKS, Task
-from common import Results, add_output_option, print_table, start
+from harness import Results, add_output_option, print_table, start
 from schedulefree import AdamWScheduleFree
-from training import Outcome, Run
 
+from nets.architectures import TASKS, Task
+from nets.training import Outcome, Run, accuracies, mean_of
 from riemann_storm import StoRADARM
 
 SETTING = {"lr": 0.0025, "betas": (0.9, 0.9955), "weight_decay": 0.081}
@@ -47,16 +46,16 @@ def main(argv: list[str] | None = None) -> None:
 
     def row(name: str) -> list[str]:
         theirs, own = (
-            statistics.mean(
-                results.get(f"{name} | {run.__name__} | {seed}", run, TASKS[name], seed).loss
+            mean_of(
+                look_up(f"{name} | {run.__name__} | {seed}", run, TASKS[name], seed)
                 for seed in range(options.starts)
             )
-            for run in (rival, ours)
+            for run, look_up in ((rival, results.rival), (ours, results.get))
         )
-        return [name, f"{theirs:.4g}", f"{own:.4g}", f"{own / theirs - 1:+.1%}"]
+        losses = f"{theirs.loss:.4g}", f"{own.loss:.4g}", f"{own.loss / theirs.loss - 1:+.1%}"
+        return [name, *losses, accuracies(theirs, own)]
 
-    print_table(["network", "its loss", "ours", "difference"], map(row, options.networks))
-
-
-if __name__ == "__main__":
-    main()
+    print_table(
+        ["network", "its loss", "ours", "difference", "test accuracy: its, ours"],
+        map(row, options.networks),
+    )

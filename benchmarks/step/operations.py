@@ -4,7 +4,6 @@ They are counted at torch's dispatcher, less views and allocations, so any devic
 """
 
 import argparse
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from unittest import mock
 
 import torch
 import torchvision
-from common import Results, add_device_option, add_output_option, print_table, start
+from harness import Results, add_device_option, add_output_option, print_table, start, timed
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -47,7 +46,9 @@ class Count(NamedTuple):
 class Counter(TorchDispatchMode):
     operations = factorisations = 0
 
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+    def __torch_dispatch__(
+        self, function: Any, _: object, arguments: tuple = (), options: dict | None = None
+    ) -> object:
         name = str(function)
         self.operations += not (function.is_view or "empty" in name or "_local_scalar" in name)
         self.factorisations += any(f"linalg_{kind}" in name for kind in ("cholesky", "qr", "svd"))
@@ -64,7 +65,7 @@ def optimizer_for(model: nn.Module, case: str) -> StoRADARM:
                 if case != "plain":
                     make_orthogonal(layer, name)
     rest = [p for p in model.parameters() if all(p is not weight for weight in hidden)]
-    return StoRADARM([{"params": hidden, "penalty": PENALTIES[case]}, {"params": rest}])
+    return StoRADARM([{"params": hidden, "penalty": PENALTIES.get(case)}, {"params": rest}])
 
 
 def noisy_steps(model: nn.Module, count: int) -> Iterator[None]:
@@ -78,10 +79,10 @@ def count(network: str, case: str, device: torch.device) -> Count:
     torch.manual_seed(0)
     optimizer, seconds = optimizer_for(model := NETWORKS[network]().to(device), case), []
 
-    def timed(function: Callable[..., Any], sign: int) -> Callable[..., Any]:
+    def clocked(function: Callable[..., Any], sign: int) -> Callable[..., Any]:
         def call(*arguments: object) -> object:
-            began, result = time.perf_counter(), function(*arguments)
-            seconds.append(sign * (time.perf_counter() - began))
+            result, taken = timed(function, *arguments)
+            seconds.append(sign * taken)
             return result
 
         return call
@@ -91,7 +92,9 @@ def count(network: str, case: str, device: torch.device) -> Count:
         # The transfer itself waits for the device, so it is taken out of the reading's time.
         hosts = [(transfer, "read", 1), (transfer, "_values", -1)]
         for owner, name, sign in [*hosts, (peers, "compare", 1), (AutoSchedule, "_plan", 1)]:
-            patches.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name), sign)))
+            patches.enter_context(
+                mock.patch.object(owner, name, clocked(getattr(owner, name), sign))
+            )
         for _ in noisy_steps(model, WARM_UP):
             optimizer.step()
         seconds.clear()
@@ -119,7 +122,3 @@ def main(argv: list[str] | None = None) -> None:
 
     header = ["network", "case", "operations", "factorisations", "reading and planning, ms"]
     print_table(header, (row(name, case) for name in options.networks for case in options.cases))
-
-
-if __name__ == "__main__":
-    main()

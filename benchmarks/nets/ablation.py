@@ -1,6 +1,6 @@
 """Switch off each rule of the default step in turn, and show what misses it.
 
-A witness is a problem of ordinary.py, a network of networks.py, or a selection of tests.
+A witness is a problem of the zoo, a network of architectures.py, or a selection of tests.
 For tests the score is the number that fail. Each rule names the witness that it is there for;
 --witnesses tries others.
 """
@@ -14,17 +14,17 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-import networks
-import ordinary
 import pytest
-from architectures import TASKS
-from common import Results, add_output_option, print_table, start
-from ordinary import Score
-from zoo import PROBLEMS
+from harness import Results, add_output_option, print_table, start
 
+from nets import ordinary
+from nets import penalty as networks
+from nets.architectures import TASKS
+from nets.ordinary import Score
+from nets.zoo import PROBLEMS
 from riemann_storm.schedules import constants
 
-TESTS = Path(__file__).parents[1] / "tests"
+TESTS = Path(__file__).parents[2] / "tests"
 HUGE = 1e30
 
 
@@ -35,7 +35,7 @@ class Rule(NamedTuple):
 
 
 RULES = {
-    "faint entries": Rule({"FAINT_ENTRY": 1e-20}, "soft_masks"),
+    "faint entries": Rule({"FAINT_ENTRY": 1e-9}, "soft_masks"),
     "levelling": Rule({"PLAINNESS": 1.0}, "lstm"),
     "tables": Rule({"IDLE_ROWS": 1.0}, "factorisation"),
     "haste": Rule({"HASTE": 0.0}, "lstm"),
@@ -126,7 +126,3 @@ def main(argv: list[str] | None = None) -> None:
     options = parser.parse_args(argv)
     start()
     print_table(["rule", "witness", "score, by seed", "without the rule"], rows(options))
-
-
-if __name__ == "__main__":
-    main()

@@ -4,15 +4,14 @@ A count is asked for both as n_nonzero and as the equal share. Features are stan
 """
 
 import argparse
-import time
 from typing import NamedTuple
 
 import numpy as np
-import problems
-from common import Results, add_output_option, print_table, start
-from few_loadings import RANKS, STOCKS, greedy, load
+from harness import Results, add_output_option, print_table, start, timed
+from pca import problems
 from threadpoolctl import threadpool_limits
 
+from fits.few_loadings import RANKS, STOCKS, greedy, load
 from riemann_storm.decomposition import SparsePCA
 
 COUNTS = (3, 10, 30, 100)
@@ -29,9 +28,8 @@ def compare(
     request = {"sparsity": 1 - count / len(covariance)} if share else {"n_nonzero": count}
     seconds = []
     for positive in (False, True):
-        began = time.perf_counter()
-        model = SparsePCA(rank, positive=positive, random_state=0, **request).fit(rows)
-        seconds.append(time.perf_counter() - began)
+        model = SparsePCA(rank, positive=positive, random_state=0, **request)
+        seconds.append(timed(model.fit, rows)[1])
     results = model.components_.T, greedy(covariance, rank, count, least=0)
     own, rival = ((x * (covariance @ x)).sum() for x in results)
     return Comparison(own / rival, seconds[1] / seconds[0])
@@ -64,7 +62,3 @@ def main(argv: list[str] | None = None) -> None:
     header = ["data", "n_nonzero: variance", "longest time", "sparsity: variance", "longest time"]
     with threadpool_limits(1):
         print_table(header, map(row, names))
-
-
-if __name__ == "__main__":
-    main()

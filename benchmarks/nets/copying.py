@@ -4,10 +4,10 @@ import argparse
 import math
 
 import torch
-from common import Results, add_output_option, print_table, start
-from ordinary import Score
-from zoo.plain import copying_task
+from harness import Results, add_output_option, print_table, start
 
+from nets.ordinary import Score
+from nets.zoo.plain import copying_task
 from riemann_storm import StoRADARM
 
 # The delay, the units, the steps and the batch size. The second has the published size.
@@ -37,7 +37,3 @@ def main(argv: list[str] | None = None) -> None:
 
     header = ["delay", "units", "steps", "batch", "loss with no memory", "ours, by seed"]
     print_table(header, map(row, options.cases))
-
-
-if __name__ == "__main__":
-    main()

@@ -4,8 +4,9 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from problems import Problem
 from torch import Tensor
+
+from pca.problems import Problem
 
 from .kernels import clip, cube_root, norm, retract, tangent
 

@@ -2,10 +2,11 @@
 
 import torch
 import transformers
-from architectures import fashion, language
 from torch import Tensor, nn
 from torch.nn import functional
 from torchvision import models
+
+from nets.architectures import fashion, language
 
 from .libraries import SIZES, causal
 from .problem import Problem, mlp, on_photos, on_pixels, on_text, problem, supervised, text, trained

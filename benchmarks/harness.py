@@ -13,8 +13,11 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 
 Row = TypeVar("Row", bound=tuple)
+Value = TypeVar("Value")
 GridPoint = tuple[int, ...]
 _RUN = 30
+#: The rows behind the manual's tables.
+PUBLISHED = Path(__file__).parents[1] / "docs" / "benchmarks" / "data"
 
 
 def start() -> None:
@@ -27,6 +30,12 @@ def start() -> None:
     print(f"{processor}, one thread, torch {torch.__version__}\n", flush=True)
 
 
+def timed(task: Callable[..., Value], *arguments: object) -> tuple[Value, float]:
+    """The task's result, and the seconds that it took."""
+    began = time.perf_counter()
+    return task(*arguments), time.perf_counter() - began
+
+
 def median_times(
     tasks: Mapping[str, Callable[[], object]], seconds: float, rounds: int = 15
 ) -> dict[str, float]:
@@ -37,9 +46,8 @@ def median_times(
     for _ in range(rounds):
         for name, task in tasks.items():
             deadline = time.perf_counter() + seconds / rounds
-            while (begin := time.perf_counter()) < deadline:
-                task()
-                times[name].append(time.perf_counter() - begin)
+            while time.perf_counter() < deadline:
+                times[name].append(timed(task)[1])
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -51,11 +59,21 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(
-        cls, ours: Callable[[], object], rival: Callable[[], object], seconds: float = 1.5
+        cls,
+        ours: Callable[[], object],
+        rival: Callable[[], object],
+        seconds: float = 1.5,
+        wait: Callable[[], object] = lambda: None,
     ) -> "Pace":
-        """Some of our work comes only every few steps, so a sample is a run of steps."""
+        """Some of our work comes only every few steps, so a sample is a run of steps.
+
+        It ends with ``wait``, which lets a device finish.
+        """
         steps = {"ours": ours, "rival": rival}
-        runs = {name: lambda s=step: [s() for _ in range(_RUN)] for name, step in steps.items()}
+        runs = {
+            name: lambda s=step: [*(s() for _ in range(_RUN)), wait()]
+            for name, step in steps.items()
+        }
         return cls(**{name: time / _RUN for name, time in median_times(runs, seconds, 7).items()})
 
 
@@ -114,20 +132,24 @@ def add_device_option(parser: argparse.ArgumentParser) -> None:
 def add_output_option(parser: argparse.ArgumentParser) -> None:
     text = "the folder for the raw rows, from which a run also resumes"
     parser.add_argument("--output", type=Path, default="results", help=text)
+    text = "run the rivals' tuning again, instead of reading it from the published rows"
+    parser.add_argument("--retune", action=_Retune, nargs=0, help=text)
+
+
+class _Retune(argparse.Action):
+    def __call__(self, *_: object) -> None:
+        Results.reads_published = False
 
 
 class Results(Generic[Row]):
     """Rows by name, kept in a file with one JSON line each, so that a run can resume."""
 
+    reads_published = True
+
     def __init__(self, path: Path, kind: type[Row]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._path, self._rows = path, {}
-        for line in path.read_text(errors="replace").splitlines() if path.exists() else []:
-            try:
-                name, fields = json.loads(line)
-                self._rows[name] = kind(**fields) if isinstance(fields, dict) else kind(*fields)
-            except (ValueError, TypeError):
-                continue  # a line cut short by an interrupt: that run is repeated
+        self._path, self._rows = path, _read(path, kind)
+        self._published = _read(PUBLISHED / path.name, kind) if self.reads_published else {}
 
     def get(self, name: str, run: Callable[..., Row], *arguments: object) -> Row:
         if name not in self._rows:
@@ -135,3 +157,18 @@ class Results(Generic[Row]):
             with self._path.open("a") as file:
                 file.write("\n" + json.dumps([name, row._asdict()]))
         return self._rows[name]
+
+    def rival(self, name: str, run: Callable[..., Row], *arguments: object) -> Row:
+        """For a row that depends neither on our code nor on the clock. A published one will do."""
+        return self.get(name, lambda: self._published.get(name) or run(*arguments))
+
+
+def _read(path: Path, kind: type[Row]) -> dict[str, Row]:
+    rows, text = {}, path.read_text(errors="replace") if path.exists() else ""
+    for line in text.splitlines():
+        try:
+            name, fields = json.loads(line)
+            rows[name] = kind(**fields) if isinstance(fields, dict) else kind(*fields)
+        except (ValueError, TypeError):
+            continue  # a line cut short by an interrupt: that run is repeated
+    return rows

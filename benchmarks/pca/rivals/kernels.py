@@ -3,9 +3,9 @@
 import math
 
 import torch
-from problems import Problem
 from torch import Tensor
 
+from pca.problems import Problem
 from riemann_storm.geometry import Stiefel, stiefel
 
 _STIEFEL = Stiefel()

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from architectures import TASKS, Task
-from common import GridPoint, Results, best_on_grid
+from harness import GridPoint, Results, best_on_grid
 from torch import nn
-from training import WARM_UP, Kinds, Outcome, Run, cosine, ours, rates
 
+from nets.architectures import TASKS, Task
+from nets.training import WARM_UP, Kinds, Outcome, Run, accuracies, cosine, mean_of, ours, rates
 from riemann_storm import Sparsity
 
 HEADER = ["network", "zeros", "AdamW's rates", "its loss", "our loss", "difference"]
+HEADER += ["test accuracy: its, ours"]
 # Where each search for AdamW's rates starts, as powers of two. The special kind is pruned.
 STARTS = {
     "mlp": (-7, -6),
@@ -25,6 +26,12 @@ SHARES = (0.7, 0.9)
 RAMP = (0.1, 0.6)
 
 
+def part_due(step: int, steps: int) -> float | None:
+    """The part of the zeros that a rival chooses in this step, or None if it chooses none."""
+    progress = (step / steps - RAMP[0]) / (RAMP[1] - RAMP[0])
+    return 1 - (1 - progress) ** 3 if step % 10 == 0 and 0 < progress < 1 + 1e-9 else None
+
+
 class MagnitudePruning:
     """Zhu and Gupta's gradual pruning: each layer's share rises along a cubic, every ten steps."""
 
@@ -35,10 +42,10 @@ class MagnitudePruning:
     @torch.no_grad()
     def __call__(self) -> None:
         self.step += 1
-        progress = (self.step / self.steps - RAMP[0]) / (RAMP[1] - RAMP[0])
+        part = part_due(self.step, self.steps)
         for weight, mask in zip(self.weights, self.masks, strict=True):
-            if self.step % 10 == 0 and 0 < progress < 1 + 1e-9:
-                count = round(self.share * (1 - (1 - progress) ** 3) * weight.numel())
+            if part is not None:
+                count = round(self.share * part * weight.numel())
                 smallest = weight.abs().flatten().topk(count, largest=False).indices
                 mask.fill_(1).view(-1)[smallest] = 0
             weight *= mask
@@ -56,31 +63,31 @@ def adamw(task: Task, share: float, powers: GridPoint, seed: int) -> Outcome:
     return Run(task, model, optimizer, seed, *after_step).train(task.steps).outcome()
 
 
-def our_run(task: Task, share: float, seed: int) -> Run:
+def our_run(task: Task, share: float, seed: int, within: int | None = None) -> Run:
     model = task.model(seed)
-    optimizer = ours(task, model, Sparsity(share, steps=round(RAMP[1] * task.steps)))
+    optimizer = ours(task, model, Sparsity(share, steps=round(RAMP[1] * task.steps), within=within))
     return Run(task, model, optimizer, seed, cosine(optimizer, task.steps))
 
 
 def compare(
     name: str, share: float, seeds: int, results: Results[Outcome]
-) -> tuple[str, float, float]:
-    """AdamW's rates, its loss, and ours."""
-    task = TASKS[name]
+) -> tuple[str, Outcome, Outcome]:
+    """AdamW's rates, its outcome, and ours."""
+    task, key = TASKS[name], f"{name} | {share} zeros"
 
-    def rival(powers: GridPoint, seed: int = 0) -> float:
-        key = f"{name} | {share} zeros | AdamW {powers} | {seed}"
-        return results.get(key, adamw, task, share, powers, seed).loss
+    def rival(powers: GridPoint, seed: int = 0) -> Outcome:
+        return results.rival(f"{key} | AdamW {powers} | {seed}", adamw, task, share, powers, seed)
 
     def own(seed: int) -> Outcome:
         return our_run(task, share, seed).train(task.steps).outcome()
 
-    best = best_on_grid(rival, STARTS[name])
-    losses = [
-        (rival(best, seed), results.get(f"{name} | {share} zeros | ours | {seed}", own, seed).loss)
-        for seed in range(seeds)
-    ]
-    return (rates(best), *np.mean(losses, axis=0))
+    best = best_on_grid(lambda powers: rival(powers).loss, STARTS[name])
+    theirs = mean_of(rival(best, seed) for seed in range(seeds))
+    return (
+        rates(best),
+        theirs,
+        mean_of(results.get(f"{key} | ours | {s}", own, s) for s in range(seeds)),
+    )
 
 
 def rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[list[str]]:
@@ -91,6 +98,7 @@ def rows(names: list[str], seeds: int, results: Results[Outcome]) -> Iterator[li
         except ValueError:  # an orthogonal layer has no room for this share
             continue
         tuned, rival, own = compare(name, share, seeds, results)
-        gaps.append(own / rival - 1)
-        yield [name, f"{share:.0%}", tuned, f"{rival:.4g}", f"{own:.4g}", f"{gaps[-1]:+.1%}"]
-    yield ["mean", "", "", "", "", f"{np.mean(gaps):+.1%}"]
+        gaps.append(own.loss / rival.loss - 1)
+        losses = f"{rival.loss:.4g}", f"{own.loss:.4g}", f"{gaps[-1]:+.1%}"
+        yield [name, f"{share:.0%}", tuned, *losses, accuracies(rival, own)]
+    yield ["mean", "", "", "", "", f"{np.mean(gaps):+.1%}", ""]

@@ -1,0 +1,1 @@
+"""Neural networks: their models, their rivals, and the races between them."""

@@ -1,0 +1,135 @@
+"""The time of one step, over that of POGO, geoopt's RiemannianAdam and torch's Muon.
+
+Gradients are ready-made, so only the optimizers are timed.
+"""
+
+import argparse
+import itertools
+from collections.abc import Callable, Sequence
+
+import torch
+from harness import Pace, Results, add_device_option, add_output_option, print_table, start
+from nets.architectures import TASKS
+from nets.training import others
+from pogo import POGO
+from pogo.base import VectorAdam
+from torch import Tensor, nn
+
+from riemann_storm import L1, StoRADARM
+from step import operations
+
+import geoopt
+
+# The number of parameters, and the shape of each.
+SHAPES = [(1, (1000, 15)), (1, (4096, 64)), (1, (512, 512)), (48, (64, 16)), (1, (20000, 3, 3))]
+BATCHES = 4
+
+
+def stepper(
+    optimizer: torch.optim.Optimizer, parameters: Sequence[Tensor], batches: list[list[Tensor]]
+) -> Callable[[], None]:
+    pairs = [zip(parameters, batch, strict=True) for batch in batches]
+    stream = itertools.cycle([[torch.empty_like(p).copy_(g) for p, g in batch] for batch in pairs])
+
+    def step() -> None:
+        for parameter, gradient in zip(parameters, next(stream), strict=True):
+            parameter.grad = gradient
+        optimizer.step()
+
+    return step
+
+
+def waiting(device: torch.device) -> Callable[[], None]:
+    return torch.get_device_module(device).synchronize
+
+
+def pca_gradient(x: Tensor) -> Tensor:
+    batch = torch.randn(*x.shape[:-2], 2 * x.shape[-1], x.shape[-2])
+    return -batch.mT @ (batch @ x)
+
+
+def on_pca(
+    count: int, shape: tuple[int, ...], rival: str, seconds: float, device: torch.device
+) -> Pace:
+    """Against POGO with no penalty, or against RiemannianAdam with L1 on our side only."""
+    torch.manual_seed(0)
+    points = [geoopt.EuclideanStiefel().random(*shape) for _ in range(count)]
+    batches = [[pca_gradient(x.data) for x in points] for _ in range(BATCHES)]
+    own, theirs = (
+        [
+            geoopt.ManifoldParameter(x.data.to(device, copy=True), manifold=x.manifold)
+            for x in points
+        ]
+        for _ in "ab"
+    )
+    if rival == "POGO":  # it takes batches of wide matrices, which is the same memory layout
+
+        def wide(x: Tensor) -> Tensor:
+            return x.data.mT.reshape(-1, shape[-1], shape[-2]).contiguous()
+
+        theirs = [nn.Parameter(wide(x)) for x in theirs]
+        other = stepper(
+            POGO(theirs, VectorAdam(), 0.01), theirs, [[*map(wide, b)] for b in batches]
+        )
+    else:
+        other = stepper(geoopt.optim.RiemannianAdam(theirs, 0.01), theirs, batches)
+    optimizer = StoRADARM(own, penalty=None if rival == "POGO" else L1(0.1))
+    return Pace.of(stepper(optimizer, own, batches), other, seconds, waiting(device))
+
+
+def on_network(name: str, seconds: float, device: torch.device) -> Pace:
+    """All of a network's matrices. Muon has neither their constraints nor their penalty."""
+    task = TASKS[name]
+    model, random = task.model(0), torch.Generator().manual_seed(0)
+    penalised = task.penalised(model)
+    rest = [p for p in others(model, penalised) if p.ndim > 1]
+    own = penalised + rest
+    losses = (task.loss(model, task.batch_size, random) for _ in range(4 * BATCHES))
+    batches = [list(torch.autograd.grad(loss, own)) for loss in losses]
+    batches += [[-g for g in batch] for batch in batches]  # or the weights would grow for ever
+    random_order = torch.randperm(len(batches), generator=random)
+    batches = [batches[index] for index in random_order]
+    model.to(device)
+    optimizer = StoRADARM([{"params": penalised, "penalty": L1(task.strength)}, {"params": rest}])
+    theirs = [nn.Parameter(p.detach().flatten(1).clone()) for p in own]
+    muon = stepper(torch.optim.Muon(theirs), theirs, [[g.flatten(1) for g in b] for b in batches])
+    return Pace.of(stepper(optimizer, own, batches), muon, seconds, waiting(device))
+
+
+def on_transformer(case: str, seconds: float, device: torch.device) -> Pace:
+    """A layer of width 384 under noise, against the same with orthogonal weights and no penalty."""
+
+    def steps(case: str) -> Callable[[], None]:
+        torch.manual_seed(0)
+        own = list((model := operations.transformer(1).to(device)).parameters())
+        batches = [[1e-3 * torch.randn_like(p) for p in own] for _ in range(4 * BATCHES)]
+        batches += [[-g for g in batch] for batch in batches]
+        return stepper(operations.optimizer_for(model, case), own, batches)
+
+    return Pace.of(steps(case), steps("orthogonal"), seconds, waiting(device))
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=1.5, help="for each figure")
+    add_device_option(parser)
+    add_output_option(parser)
+    options = parser.parse_args(argv)
+    start()
+    results = Results(options.output / "step_cost.jsonl", Pace)
+
+    def cells(name: str, measure: Callable[..., Pace], *arguments: object) -> list[str]:
+        cost = results.get(name, measure, *arguments, options.seconds, options.device)
+        return [f"{1e3 * cost.ours:.2f}", f"{cost.ours / cost.rival:.2f}"]
+
+    def row(count: int, shape: tuple[int, ...]) -> list[str]:
+        label = " x ".join(map(str, shape)) if count == 1 else f"{count} of {shape[0]} x {shape[1]}"
+        pogo, adam = (cells(f"{label} | {r}", on_pca, count, shape, r) for r in ("POGO", "Adam"))
+        return [label, *pogo, *adam]
+
+    header = ["matrices", "no penalty, ms", "over POGO", "with L1, ms", "over RiemannianAdam"]
+    print_table(header, itertools.starmap(row, SHAPES))
+    rows = ([name, *cells(name, on_network, name)] for name in TASKS)
+    print_table(["network", "ms", "over Muon"], rows)
+    rows = ([case, *cells(case, on_transformer, case)] for case in ("L1", "zeros held"))
+    print_table(["transformer layer", "ms", "over no penalty"], rows)

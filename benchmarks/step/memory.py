@@ -1,0 +1,99 @@
+"""The peak memory of an optimizer, its state included, over the size of the weights.
+
+Each figure comes from a new process, with 100 million float32 weights and ready-made gradients.
+On the CPU that is resident memory, which needs Linux. Elsewhere it is what torch has allocated.
+"""
+
+import argparse
+import multiprocessing
+from typing import NamedTuple
+
+import torch
+from harness import (
+    Results,
+    add_device_option,
+    add_output_option,
+    megabytes,
+    print_table,
+    reset_peak_memory,
+    start,
+)
+from torch import nn
+
+from riemann_storm import L1, StoRADARM
+
+import geoopt
+
+# The number of matrices, their side, and whether they are orthogonal.
+MODELS = [(6, 4096, False), (96, 1024, False), (96, 1024, True)]
+OPTIMIZERS = {
+    "AdamW": torch.optim.AdamW,
+    "StoRADARM": StoRADARM,
+    "average=False": lambda weights: StoRADARM(weights, average=False),
+    "with L1": lambda weights: StoRADARM(weights, penalty=L1(1e-3)),
+}
+# Enough to include an inspection, which needs the most memory.
+STEPS = 3
+
+
+class Peak(NamedTuple):
+    times_the_weights: float
+
+
+def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.device) -> Peak:
+    torch.set_num_threads(1)
+
+    def weight(side: int) -> nn.Parameter:
+        if orthogonal:
+            return geoopt.ManifoldParameter(
+                torch.eye(side, device=device), manifold=geoopt.Stiefel()
+            )
+        return nn.Parameter(torch.randn(side, side, device=device) / side**0.5)
+
+    def train(weights: list[nn.Parameter]) -> None:
+        optimizer = OPTIMIZERS[name](weights)
+        for _ in range(STEPS):
+            optimizer.step()
+
+    weights = [weight(64), *(weight(side) for _ in range(count))]
+    for parameter in weights:
+        parameter.grad = torch.randn_like(parameter)
+    train([weights.pop(0)])  # loads the libraries
+    if device.type != "cpu":
+        torch.accelerator.reset_peak_memory_stats()
+        before = torch.accelerator.memory_allocated()
+        train(weights)
+        return Peak(
+            (torch.accelerator.max_memory_allocated() - before) / sum(p.nbytes for p in weights)
+        )
+    reset_peak_memory()
+    before = megabytes("VmRSS")
+    train(weights)
+    return Peak((megabytes("VmHWM") - before) * 2**20 / sum(p.nbytes for p in weights))
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_output_option(parser)
+    add_device_option(parser)
+    options = parser.parse_args(argv)
+    results = Results(options.output / "memory.jsonl", Peak)
+    start()
+
+    def row(count: int, side: int, orthogonal: bool) -> list[str]:
+        label = f"{count} of {side} x {side}" + ", orthogonal" * orthogonal
+        peaks = (
+            results.get(
+                f"{label} | {name}",
+                pool.apply,
+                measure,
+                (count, side, orthogonal, name, options.device),
+            )
+            for name in OPTIMIZERS
+        )
+        return [label, *(f"{peak.times_the_weights:.2f}" for peak in peaks)]
+
+    with multiprocessing.get_context("fork" if options.device.type == "cpu" else "spawn").Pool(
+        1, maxtasksperchild=1
+    ) as pool:
+        print_table(["weights", *OPTIMIZERS], (row(*model) for model in MODELS))
