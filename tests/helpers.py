@@ -4,6 +4,8 @@ import copy
 
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
 
@@ -111,3 +113,22 @@ def pruned_in_half_precision():
         {"params": [model[4].weight, *(layer.bias for layer in model[::2])]},
     ]
     return model, StoRADARM(groups)
+
+
+# Operations that make the host wait for a value on the device.
+BLOCKING = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "_linalg_check_errors")
+
+
+class Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.reads, self.devices, self.largest = 0, set(), 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.reads += func.overloadpacket.__name__ in BLOCKING
+        result = func(*args, **(kwargs or {}))
+        for tensor in tree_leaves(result):
+            if isinstance(tensor, torch.Tensor):
+                self.devices.add(tensor.device.type)
+                self.largest = max(self.largest, tensor.numel())
+        return result

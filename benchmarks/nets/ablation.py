@@ -42,7 +42,6 @@ RULES = {
     "limit on haste": Rule({"MOST_HASTE": HUGE}, "gan"),
     "least radius": Rule({"LEAST_RADIUS": 1e-9}, "tiny_start"),
     "blank radius": Rule({"BLANK_RADIUS": constants.LEAST_RADIUS}, "lora"),
-    "limit on the radius": Rule({"RADIUS_RISE": HUGE}, "penalties.py thousandfold"),
     "slowing sensitive layers": Rule({"ORDINARY_SENSITIVITY": HUGE}, "copying"),
     "trained weights": Rule({"TRAINED_MARGIN": HUGE}, "ordinary_models.py trained_weights"),
     "warm-up": Rule({"FIRST_GAIN": 1.0}, "copying"),
@@ -81,7 +80,7 @@ def failures(witness: str) -> int:
             outcomes.append(report.failed)
 
     with contextlib.redirect_stdout(io.StringIO()):
-        pytest.main([str(TESTS / f"test_{file}"), "-k", selection, "--tb=no"], [Count()])
+        pytest.main([str(*TESTS.glob(f"*/test_{file}")), "-k", selection, "--tb=no"], [Count()])
     if not outcomes:
         raise ValueError(f"No test matches {witness!r}.")
     return sum(outcomes)

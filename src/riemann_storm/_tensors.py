@@ -54,7 +54,7 @@ def is_column_major(tensor: Tensor) -> bool:
 
 
 def times(tall: Tensor, small: Tensor) -> Tensor:
-    """``tall @ small`` in the layout of ``tall``, because transposing costs as much as a product."""
+    """``tall @ small`` in the layout of ``tall``, since transposing costs as much as a product."""
     return torch.bmm(small.mT, tall.mT).mT if is_column_major(tall) else torch.bmm(tall, small)
 
 

@@ -25,7 +25,7 @@ def make_orthogonal(module: _Module, name: str = "weight", *, rotation: bool = F
     orthonormal columns (orthonormal rows if it is wide). It becomes a
     ``geoopt.ManifoldParameter`` in place, so its name, shape, memory format and ties to
     other layers stay as they are. A matrix, or a stack of matrices, under torch's own
-    ``orthogonal`` parametrization keeps its value and its constraint, and loses the parametrization.
+    ``orthogonal`` keeps its value and its constraint, and loses the parametrization.
 
     Args:
         module: a Linear or Conv layer, or any module with such a parameter.

@@ -237,8 +237,8 @@ class StoRADARM(Optimizer):
         """Resume from :meth:`state_dict`, or raise ValueError and change nothing.
 
         Rates, strengths and schedule constants come from the checkpoint. Functions,
-        manifolds and any ``Sparsity`` stay those of this optimizer. A checkpoint from inside :meth:`preview` puts the
-        training weights back into the model, so load the model first.
+        manifolds and any ``Sparsity`` stay those of this optimizer. A checkpoint from inside
+        :meth:`preview` puts the training weights back into the model, so load the model first.
         """
         self._preview.refuse("load_state_dict()")
         before, after = compat.load_hooks(self)

@@ -14,7 +14,7 @@ _INTERVAL = 10
 # Magnitudes say little at first, so the share starts to rise only after this part of the ramp.
 _DELAY = 1 / 6
 # Under a joint budget a layer keeps at least this part of what an equal share would leave it, and
-# a group or two. A vector shorter than the second number is no layer, but perhaps an adapter's ranks.
+# a group or two. A vector shorter than the second number is no layer, but an adapter's ranks.
 _LEAST_KEPT, _LEAST_LAYER = 0.25, 16
 
 

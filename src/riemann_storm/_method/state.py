@@ -31,7 +31,7 @@ class Pace:
 class Kind(Enum):
     """What a tensor of the state looks like, for one parameter."""
 
-    #: Shaped like the weights, and sharded like them. Only a ``Composed`` term may change the shape.
+    #: Shaped like the weights, and sharded like them. A ``Composed`` term may have another shape.
     ENTRYWISE = auto()
     #: Small, and of the same shape for every parameter.
     ROW = auto()
@@ -82,7 +82,7 @@ class State:
 
 
 class Slot(NamedTuple):
-    """Where a tensor is in a ``State``: in the term of this place, or with None in the state itself."""
+    """Where a tensor is: in the ``Dual`` of this term, or with None in the ``State`` itself."""
 
     kind: Kind
     term: int | None

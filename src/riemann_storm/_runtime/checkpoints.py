@@ -194,7 +194,8 @@ def _without_placeholders(
         raise ValueError(
             f"The checkpoint is incomplete: {sorted(lost)} of {name} did not arrive. dcp.load "
             "brings only what it has room for: give it the optimizer itself or get_state_dict(), "
-            "or convert the folder as docs/checkpoints.md shows, as one taken inside preview() needs."
+            "or convert the folder as docs/checkpoints.md shows. One taken inside preview() needs "
+            "that."
         )
     placeholders = group.slots.keys() - shapes.keys()
     return {key: value for key, value in record.items() if key not in placeholders}
@@ -207,7 +208,7 @@ def _is_finite(value: Any) -> bool:
 
 
 def _placed(record: Record, group: Group, parameter: Tensor) -> Record:
-    """A copy with the parameter's device, precision and sharding. The user's keys stay as they are."""
+    """A copy with the parameter's device, and our tensors with its precision and sharding."""
     kinds = {name: slot.kind for name, slot in group.slots.items()} | {_ITERATE: Kind.ENTRYWISE}
 
     def place(name: str, value: Any) -> Any:

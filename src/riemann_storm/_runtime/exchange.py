@@ -1,4 +1,4 @@
-"""A block of sharded parameters. Entrywise work stays on the shards, and each matrix visits one rank."""
+"""A sharded block: entrywise work stays on the shards, and each matrix visits one rank."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
@@ -29,7 +29,7 @@ class Split(NamedTuple):
 
 
 def split_of(parameter: Any) -> Split | None:
-    """None unless the parameter is sharded in this way, as under FSDP2, with or without replicas."""
+    """None unless the parameter is sharded in this way, as under FSDP2, perhaps with replicas."""
     placements = getattr(parameter, "placements", ())
     cuts = [(axis, cut) for axis, cut in enumerate(placements) if not cut.is_replicate()]
     if len(cuts) != 1 or type(cuts[0][1]).__name__ != "Shard":

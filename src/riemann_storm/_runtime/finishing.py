@@ -92,8 +92,8 @@ def _warn_of_gaps(groups: list[Group], table: Table, reports: Reports) -> None:
     if cramped := [r.name for r in reports if not r.complete and r.name not in late]:
         _warn(
             "sparsify() found no point on the manifold nearby with all the proposed zeros for "
-            f"{', '.join(cramped)}, and set only those that fit. Train for longer, or ask for fewer "
-            "zeros."
+            f"{', '.join(cramped)}, and set only those that fit. Train for longer, or ask for "
+            "fewer zeros."
         )
 
 

@@ -94,15 +94,15 @@ class Group:
         return [at for at, p in enumerate(self.parameters) if p.requires_grad and p.numel()]
 
     def moving(self) -> list[int]:
-        """As in torch, a parameter without a gradient rests, unless a ``Composed`` term needs it."""
+        """As in torch, one without a gradient rests, unless a ``Composed`` term needs it."""
         positions = []
         for position in self.trained():
             parameter = self.parameters[position]
             if parameter.grad is None and not is_sharded(parameter) and is_replaced(parameter):
                 warnings.warn(
-                    f"The constrained {self.label(position)} is no longer its layer's parameter, so "
-                    "the layer is not being trained. load_state_dict(assign=True), to('meta') and "
-                    "fully_shard replace parameters: build the optimizer after them.",
+                    f"The constrained {self.label(position)} is no longer its layer's parameter, "
+                    "so the layer is not being trained. load_state_dict(assign=True), to('meta') "
+                    "and fully_shard replace parameters: build the optimizer after them.",
                     RuntimeWarning,
                     stacklevel=2,
                 )

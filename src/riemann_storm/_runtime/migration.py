@@ -24,7 +24,7 @@ _GAUGES = "LENGTH PULL VIOLATION LAG SPANS AGREEMENT NOISE MOBILITY OUTWARD"
 
 
 def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str, Any]:
-    """The record itself if it is of this release or has no state, and otherwise a converted copy."""
+    """A converted copy, unless the record is of this release or has no state."""
     if "pattern" in record or "estimate" not in record:
         return record
     placeholders = {"absent", *record.get("absent", ())}

@@ -15,7 +15,7 @@ class SparsifyReport:
         violation: the largest error in a constraint: the manifold's, such as ``|X'X - I|``, or
             an entry's distance from the set that a ``Prox`` projects on.
         complete: False if over 2% of the penalty's zeros did not fit near the parameter, if any
-            zero of a ``within`` or ``block`` pattern did not, or if a ramp has not reached its share.
+            zero of a ``within`` or ``block`` pattern did not, or if a ramp is not over.
     """
 
     name: str

@@ -168,7 +168,7 @@ def _is_sound(
 def _plan(
     works: list[_Work], blocks: list[Block], previous: Mapping[Tensor, Tensor], remember: bool
 ) -> dict[Block, Plan]:
-    """A foreign manifold's own code can raise, so its blocks also move here, first and on copies."""
+    """A foreign manifold's own code can raise, so its blocks also move here, on copies."""
     foreign = [(w, b) for w in works for b in w.bindings if not b.block.geometry.embedded]
     before = (
         [(own, dict(own)) for work in works for own in work.records.values()] if foreign else []

@@ -35,7 +35,7 @@ def checked_covariance(matrix: np.ndarray) -> np.ndarray:
     spreads = np.sqrt(np.maximum(variances, 1e-12 * variances.max()) + np.finfo(float).tiny)
     scaled = matrix / spreads / spreads[:, None]
     asymmetry = np.abs(scaled - scaled.T)
-    if asymmetry.max() > _ASYMMETRY:
+    if asymmetry.max() > _ASYMMETRY * max(np.abs(scaled).max(), 1):
         row, column = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise ValueError(
             f"C is not symmetric: C[{row}, {column}] is {matrix[row, column]:.6g}, but "
@@ -65,8 +65,8 @@ def _fault(matrix: np.ndarray, scaled: np.ndarray) -> str | None:
         return None
     if -values[0] > _MOST_OF_STRUCTURE * (values[-1] - 1):
         return (
-            f"scaled to a unit diagonal, its least eigenvalue, {values[0]:.3g}, rivals its largest, "
-            f"{values[-1]:.3g}"
+            f"scaled to a unit diagonal, its least eigenvalue, {values[0]:.3g}, rivals its "
+            f"largest, {values[-1]:.3g}"
         )
     if (error := np.linalg.norm(values.clip(max=0)) / len(values)) > _LARGEST_ERROR:
         return (

@@ -60,7 +60,7 @@ class Geometry(ABC):
         return self.tangent_(x, torch.empty_like(x).copy_(gradient))
 
     def absorb_(self, x: Tensor, move: Tensor, longest: float, strain: float) -> Tensor:
-        """``retract_`` for any move, where ``strain`` is a guess. Returns each member's true one."""
+        """``retract_`` for any move, where ``strain`` is a guess. Returns the true ones."""
         raise NotImplementedError
 
     def length(self, x: Tensor, vector: Tensor) -> Tensor:

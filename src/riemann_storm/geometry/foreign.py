@@ -56,6 +56,7 @@ class GeooptGeometry(Geometry):
     def evened(self, x: Tensor, vector: Tensor, factor: Tensor, longest: float) -> Tensor:
         # A long move on one point of a large table can leave the range of its retraction.
         lengths = self._call("inner", x, vector, keepdim=True).abs().sqrt()
+        lengths = lengths.view(*lengths.shape, *[1] * (x.ndim - 1 - lengths.ndim))  # if not kept
         most = _MOST_UNEVEN * longest / math.sqrt(lengths.numel())
         return torch.maximum(factor, (-most / lengths).to(factor))
 

@@ -74,7 +74,7 @@ class Penalty(ABC):
         return False
 
     def _packs(self) -> bool:
-        """Whether parameters may share a block. Then the dual step is entrywise or ignores ``w``."""
+        """Whether blocks may be packed. Then the dual step is entrywise, or ignores ``w``."""
         return not self._can_fail
 
     def _level(self) -> float:

@@ -48,7 +48,7 @@ class Schedule(ABC):
 
     @abstractmethod
     def _equipment(self, geometry: Geometry, estimate: Tensor, like: Tensor) -> dict[str, Any]:
-        """The tensors that it adds to a new state. Those that are not entrywise are ``like`` this."""
+        """The tensors that it adds to a new state. Any but the entrywise are ``like`` this."""
 
     @abstractmethod
     def _looks_ahead(self, terms: list[Term], has_foreign: bool) -> bool:

@@ -46,8 +46,6 @@ LENGTH, BOOST = 0.25, 6.0
 LEAST_RADIUS = 0.005
 #: The radius of a matrix that starts at zero, and the least one of a regression's coefficients.
 BLANK_RADIUS, COEFFICIENT_RADIUS = 0.02, 0.1
-#: A radius rises by at most this share in a step, or it would outrun a dual variable.
-RADIUS_RISE = 0.05
 #: Weights that are pushed outwards started too small. Their rate gains this times the push, up to
 #: the second number.
 HASTE, MOST_HASTE = 50.0, 8.0

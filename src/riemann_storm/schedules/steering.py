@@ -52,8 +52,7 @@ def follow_radius(pace: AutoPace, member: Member, size: float, is_regression: bo
     elif pace.radius == 0:
         pace.radius = max(size, _least_radius(pace, member, size, is_regression))
     elif size > pace.radius:
-        wanted = pace.radius + c.SMOOTHING * push(pace, member) * (size - pace.radius)
-        pace.radius = min(wanted, pace.radius * (1 + c.RADIUS_RISE))
+        pace.radius += c.SMOOTHING * push(pace, member) * (size - pace.radius)
 
 
 def _least_radius(pace: AutoPace, member: Member, size: float, is_regression: bool) -> float:

@@ -19,8 +19,8 @@ from helpers import (
     stiefel,
     train,
 )
-from test_checkpoints import by_objects, through_a_file
-from test_default_step import exact_lasso, found_and_lost, regression, squared_error
+from lasso import exact_lasso, found_and_lost, regression, squared_error
+from saving import by_objects, through_a_file
 from torch import nn
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, Sparsity, StoRADARM

@@ -1,15 +1,11 @@
 import copy
-import io
 import pickle
 
-import numpy as np
 import pytest
 import torch
-import torch.distributed.checkpoint as dcp
 from helpers import (
     assert_identical,
     classifier_loss,
-    labelled_batches,
     minimise,
     network,
     network_optimizer,
@@ -17,40 +13,14 @@ from helpers import (
     stiefel,
     train,
 )
+from saving import STREAM, build, by_objects, by_state_dicts, through_a_file
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
+from riemann_storm import L1, PaperSchedule, Sparsity, StoRADARM
 
 import geoopt
 
 SCHEDULES = pytest.mark.parametrize("schedule", [None, PaperSchedule(3)], ids=["auto", "paper"])
-STREAM = labelled_batches(24, dtype=torch.float64)
-
-
-def build(schedule=None):
-    """Every kind of state. The stored checkpoint was saved from this, so keep it as it is."""
-    model = network(noisy=True, dtype=torch.float64)
-    own = Prox(lambda v, t: v / (1 + 0.1 * t))
-    joint = Composed(L1(0.01), lambda weight, bias: weight.T @ bias, joint=True)
-    groups = [
-        {
-            "params": [model[0].weight],
-            "penalty": [L1(torch.linspace(0, 0.1, 10)), GroupL1(0.01, 0)],
-        },
-        {"params": [model[0].bias, *model[1].parameters()], "penalty": own, "lr": np.float64(0.5)},
-        {"params": model[-1].parameters(), "penalty": joint, "note": lambda: "not saved"},
-    ]
-    if schedule == "mixed":
-        groups[0]["schedule"], schedule = PaperSchedule(3), None
-    return model, StoRADARM(groups, schedule=schedule, model=model)
-
-
-def through_a_file(value):
-    file = io.BytesIO()
-    torch.save(value, file)
-    file.seek(0)
-    return torch.load(file, weights_only=True)
 
 
 def finish(model, optimizer, closure):
@@ -111,6 +81,58 @@ def test_a_checkpoint_shares_no_memory_with_either_optimizer():
     assert_identical([snapshot(source), snapshot(target)], before)
 
 
+def test_a_post_hook_has_the_last_word():
+    def halve(_, saved):
+        for record in saved["state"].values():
+            record.update({k: v.bfloat16() for k, v in record.items() if torch.is_tensor(v)})
+
+    model, optimizer = build()
+    optimizer.register_state_dict_post_hook(halve)
+    train(optimizer, classifier_loss(model), STREAM[:3])
+    saved = optimizer.state_dict()
+    assert {v.dtype for v in saved["state"][0].values() if torch.is_tensor(v)} == {torch.bfloat16}
+    optimizer.load_state_dict(saved)
+    assert optimizer.state[model[0].weight]["estimate"].dtype == torch.float64
+
+
+def test_the_users_own_state_survives_steps_copies_and_checkpoints():
+    (model, optimizer), (twin, resumed) = build(), build()
+    optimizer.state[model[0].bias]["mine"], optimizer.state["epoch"] = torch.arange(3), {"n": 2}
+    train(optimizer, classifier_loss(model), STREAM[:3], closure=True)
+    optimizer.state[model[0].bias]["note"] = "text"
+    train(optimizer, classifier_loss(model), STREAM[:3])
+    resumed.load_state_dict(through_a_file(optimizer.state_dict()))
+    for net, own in ((twin, resumed), copy.deepcopy((model, optimizer))):
+        assert own.state[net[0].bias]["mine"].tolist() == [0, 1, 2]
+        assert (own.state[net[0].bias]["note"], own.state["epoch"]) == ("text", {"n": 2})
+
+
+def test_parameters_can_be_removed_swapped_and_put_back():
+    model = network(dtype=torch.float64)
+    train(optimizer := network_optimizer(model), classifier_loss(model), STREAM[:3])
+    listed = optimizer.param_groups[0]["params"]
+    removed = listed.pop(1)
+    listed[-1] = model[-1].bias = nn.Parameter(torch.zeros(3, dtype=torch.float64))
+    train(optimizer, classifier_loss(model), STREAM[:2])
+    listed.append(removed)
+    train(optimizer, classifier_loss(model), STREAM[:1])
+    assert [own["step"] for own in optimizer.state_dict()["state"].values()] == [6, 6, 3, 4]
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize("saved_with", [False, True])
+def test_dcp_loads_across_variance_reduction_and_into_a_new_plan(saved_with, tmp_path):
+    source, target = network(dtype=torch.float64), network(dtype=torch.float64)
+    optimizer = StoRADARM(source.parameters(), variance_reduction=saved_with)
+    train(optimizer, classifier_loss(source), STREAM[:3], closure=True)
+    plan = Sparsity(0.3, steps=5)
+    resumed = StoRADARM(target.parameters(), penalty=plan, variance_reduction=not saved_with)
+    by_objects((source, optimizer), (target, resumed), tmp_path)
+    train(resumed, classifier_loss(target), STREAM[:5], closure=True)
+    assert resumed.state[target[0].weight]["step"] == 8
+    assert resumed.sparsify()[0].zeros == 0.3
+
+
 def test_hooks_run():
     optimizer, events = build()[1], []
     optimizer.register_state_dict_post_hook(lambda _, state: state | {"extra": 1})
@@ -164,18 +186,6 @@ def test_a_missing_manifold_or_another_shape_is_noticed(change):
     message = "shape of" if change == "reshaped" else "was OrthogonalWeight, and is now Euclidean"
     with pytest.raises(ValueError, match=message):
         network_optimizer(model).load_state_dict(state)
-
-
-def by_objects(source, target, folder):
-    dcp.save(dict(zip("mo", source, strict=True)), checkpoint_id=folder)
-    dcp.load(dict(zip("mo", target, strict=True)), checkpoint_id=folder)
-
-
-def by_state_dicts(source, target, folder):
-    dcp.save(dict(zip("mo", get_state_dict(*source), strict=True)), checkpoint_id=folder)
-    loaded = dict(zip("mo", get_state_dict(*target), strict=True))
-    dcp.load(loaded, checkpoint_id=folder)
-    set_state_dict(*target, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore:sparsify")

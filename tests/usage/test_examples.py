@@ -13,7 +13,7 @@ from helpers import orthogonality_error
 from PIL import Image
 from torchvision import datasets
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SELF_CHECKING = ["robust_completion", "spectral_clustering", "fair_pca", "streaming_pca"]
 
 
@@ -94,6 +94,7 @@ def test_a_folder_of_mixed_images(tmp_path, capsys):
         ("transformer", ["--steps", "40", "--output", "picture.png"], "AdamW      loss"),
         ("named_loadings", ["--output", "picture.png"], "component 1: mean perimeter"),
         ("smaller_network", ["--steps", "30"], "after :   9162 weights"),
+        ("block_sparse", ["--steps", "30"], "Check passed"),
         ("adapter_rank", ["--steps", "12", "--save", "lora"], "Check passed"),
     ],
     ids=lambda value: value if isinstance(value, str) and " " not in value else "",
@@ -102,7 +103,7 @@ def test_an_example_runs(name, options, expected, tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     importlib.import_module(name).main(options)
     assert expected in capsys.readouterr().out
-    assert Path(options[-1]).exists() or name == "smaller_network"
+    assert Path(options[-1]).exists() or options[-1].isdigit()
 
 
 def test_the_readme_snippets_run():

@@ -1,13 +1,22 @@
 """One rank of test_distributed.py: python ddp_worker.py RANK FOLDER."""
 
+import gc
+import os
 import sys
+import weakref
 from datetime import timedelta
 from pathlib import Path
 
+import lightning
 import torch
+import torch.distributed.checkpoint as dcp
+from accelerate.utils import fsdp2_switch_optimizer_parameters
 from helpers import classifier_loss, labelled_batches, network, train
-from test_checkpoints import by_state_dicts
+from lightning.pytorch.strategies import ModelParallelStrategy
+from saving import by_state_dicts
+from step import sharding
 from torch import distributed, nn
+from torch.distributed.checkpoint import state_dict as dicts
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
@@ -94,6 +103,100 @@ def run_sharded(case, rank=None, folder=None):
     return result | {"rows of state": {len(t if rank is None else t.to_local()) for t in large}}
 
 
+ROUTES = {
+    "full": {"full_state_dict": True},
+    "from rank 0": {"full_state_dict": True, "cpu_offload": True, "broadcast_from_rank0": True},
+    "flat": {"flatten_optimizer_state_dict": True},
+}
+
+
+def swapped(folder):
+    """Accelerate's prepare() picks FSDP2 only on a GPU, so its steps are taken here one by one."""
+    stream, result = labelled_batches(30, dtype=torch.float64), {}
+
+    def prepared():
+        model = network(dtype=torch.float64)
+        model.append(nn.Linear(3, 1).double()).append(nn.Linear(1, 3).double())  # an empty shard
+        weights, rest = [model[0].weight, model[2].weight], [model[0].bias, *model[3:].parameters()]
+        optimizer = StoRADARM([{"params": weights, "penalty": L1(0.03)}, {"params": rest}])
+        names, old = {p: name for name, p in model.named_parameters()}, weakref.ref(weights[0])
+        for group in optimizer.param_groups:
+            stand_ins = [torch.empty(1) for _ in group["params"]]
+            for stand_in, parameter in zip(stand_ins, group["params"], strict=True):
+                stand_in.data_ptr = names[parameter]
+            group["params"] = stand_ins
+        fully_shard(model, mesh=distributed.device_mesh.init_device_mesh("cpu", (2,)))
+        fsdp2_switch_optimizer_parameters(optimizer, dict(model.named_parameters()))
+        return model, optimizer, old
+
+    def finish(model, optimizer):
+        train(optimizer, classifier_loss(model), stream[20:], closure=True)
+        optimizer.sparsify()
+        return [p.detach().full_tensor() for p in model.parameters()]
+
+    model, optimizer, old = prepared()
+    gc.collect()
+    result["old weights are freed"] = old() is None
+    train(optimizer, classifier_loss(model), stream[:15], closure=True)
+    optimizer.sparsify(keep=True)
+    train(optimizer, classifier_loss(model), stream[15:20], closure=True)
+    for route, flags in ROUTES.items():
+        options, (twin, resumed, _) = dicts.StateDictOptions(**flags), prepared()
+        saved = dicts.get_optimizer_state_dict(model, optimizer, options=options)
+        if route == "flat":
+            dcp.save(saved, checkpoint_id=folder / route)
+            saved = dicts.get_optimizer_state_dict(twin, resumed, options=options)
+            dcp.load(saved, checkpoint_id=folder / route)
+        twin.load_state_dict(model.state_dict())
+        dicts.set_optimizer_state_dict(twin, resumed, saved, options=options)
+        result[route] = finish(twin, resumed)
+    return result | {"uninterrupted": finish(model, optimizer)}
+
+
+class Sharded(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.model = network()
+
+    def configure_model(self):
+        fully_shard(self.model, mesh=self.device_mesh["data_parallel"])
+
+    def training_step(self, batch):
+        return classifier_loss(self.model)(batch)
+
+    def configure_optimizers(self):
+        pruned, *rest = self.parameters()
+        return StoRADARM(
+            [{"params": [pruned], "penalty": Sparsity(0.4, steps=14)}, {"params": rest}]
+        )
+
+
+def under_lightning(rank, folder):
+    """The weights after two epochs, and after one with a checkpoint and one more."""
+    os.environ["LOCAL_RANK"] = str(rank)  # so that Lightning starts no process of its own
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    loader = torch.utils.data.DataLoader(labelled_batches(10), batch_size=None)
+
+    def fit(epochs, checkpoint=None):
+        strategy = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+        trainer = lightning.Trainer(
+            accelerator="cpu",
+            devices=2,
+            strategy=strategy,
+            max_epochs=epochs,
+            use_distributed_sampler=False,
+            **quiet,
+        )
+        trainer.fit(module := Sharded(), loader, ckpt_path=checkpoint)
+        if epochs == 1:
+            return trainer.save_checkpoint(folder / "lightning")
+        trainer.optimizers[0].sparsify()
+        return [p.detach().full_tensor() for p in module.parameters()]
+
+    fit(1)
+    return fit(2), fit(2, folder / "lightning")
+
+
 def pruned_under_ddp(rank):
     model = network(dtype=torch.float64)
     optimizer = StoRADARM([model[0].weight], penalty=Sparsity(0.5, steps=15))
@@ -142,6 +245,11 @@ if __name__ == "__main__":
     results["sharded"] = {case: run_sharded(case, rank, folder) for case in SHARDED_CASES}
     results |= {"pruned": pruned_under_ddp(rank), "joint under ZeRO": joint_under_zero()}
     results["ZeRO"] = finished_under_zero()
+    results["work"] = {
+        case: [sharding.compare(layers, case, steps=6)._asdict() for layers in (2, 4)]
+        for case in ("L1", "zeros held")
+    }
+    results |= {"swapped": swapped(folder), "lightning": under_lightning(rank, folder)}
     torch.save(results, folder / f"{rank}.pt")
     distributed.barrier()
     distributed.destroy_process_group()

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import torch
 from fits.few_loadings import greedy
+from helpers import Watch
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
-from test_devices import Watch
 from test_estimators import DIGITS, SMALL, assert_same_components, fit
 
 from riemann_storm.decomposition import CISE, SparsePCA, data, sparsity_path

@@ -19,7 +19,7 @@ from helpers import (
     take_step,
     train,
 )
-from test_checkpoints import through_a_file
+from saving import through_a_file
 from torch import nn
 
 from riemann_storm import (

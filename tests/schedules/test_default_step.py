@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import minimise, orthogonality_error, stiefel, take_step, train
+from lasso import exact_lasso, found_and_lost, regression, squared_error
 from nets.architectures import TASKS
 from nets.penalty import ADAM_STARTS, adam_run, fine_tuned, our_run
 from pca import problems
@@ -29,21 +30,6 @@ def own_l1(strength):
     return Prox(
         lambda v, t: v.sign() * (v.abs() - t * strength).relu(), lambda x: strength * x.abs().sum()
     )
-
-
-def regression(outputs=(), rows=200, features=50):
-    inputs, weights = torch.randn(rows, features).double(), torch.zeros(features, *outputs).double()
-    weights[:5] = 0.5 + torch.rand(5, *outputs)
-    return inputs, inputs @ weights + 0.3 * torch.randn(rows, *outputs)
-
-
-def exact_lasso(inputs, targets, strength, kind=Lasso):
-    model = kind(strength, fit_intercept=False, tol=1e-13, max_iter=10**5)
-    return torch.tensor(model.fit(inputs.numpy(), targets.numpy()).coef_.T)
-
-
-def squared_error(inputs, targets, weights):
-    return 0.5 * (inputs @ weights - targets).square().sum() / len(inputs)
 
 
 UNITS = {
@@ -105,10 +91,6 @@ def test_the_preconditioned_step_ignores_the_scale_of_the_objective(closure):
         )
         results.append(w.detach())
     torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=1e-8)
-
-
-def found_and_lost(x, exact):
-    return (x[exact == 0] == 0).double().mean(), (x[exact != 0] == 0).double().mean()
 
 
 @pytest.mark.parametrize("kind", ["lasso", "own prox", "group lasso", "lasso with cosine decay"])

@@ -14,9 +14,10 @@ from helpers import (
     network_optimizer,
     orthogonality_error,
     snapshot,
+    stiefel,
     train,
 )
-from test_checkpoints import through_a_file
+from saving import through_a_file
 from torch import nn
 
 from riemann_storm import Sparsity, StoRADARM, make_orthogonal
@@ -115,3 +116,14 @@ assert step() == ("tf32", "bf16") and torch.get_float32_matmul_precision() == "m
 def test_reduced_products_do_not_reach_the_step_and_their_flags_come_back():
     result = subprocess.run([sys.executable, "-c", FLAGS], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_a_step_works_with_tf32_on_and_the_global_flags_frozen(monkeypatch, request):
+    request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "none"))
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    frozen = torch.backends.flags_frozen.__globals__
+    monkeypatch.setitem(frozen, "__allow_nonbracketed_mutation_flag", False)
+    x = stiefel(5, 2)
+    minimise(StoRADARM([x]), x.sum, 2)
+    assert torch.backends.flags_frozen()
+    assert torch.backends.cuda.matmul.fp32_precision == "tf32"

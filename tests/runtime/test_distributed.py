@@ -4,7 +4,6 @@ import os
 import socket
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import ddp_worker
@@ -17,17 +16,11 @@ ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darw
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    for _ in range(2):
-        folder, worker = tmp_path_factory.mktemp("ddp"), ddp_worker.__file__
-        commands = [
-            [sys.executable, "-Xfaulthandler", worker, str(rank), folder] for rank in (0, 1)
-        ]
-        workers = [subprocess.Popen(command, env=ENVIRONMENT) for command in commands]
-        codes = [worker.wait(240) for worker in workers]
-        if min(codes) >= 0:  # any Python error fails at once; only a native crash is tried again
-            break
-        warnings.warn(f"A worker died of signal {-min(codes)}; see its stderr.", stacklevel=1)
-    assert codes == [0, 0]
+    folder, worker = tmp_path_factory.mktemp("ddp"), ddp_worker.__file__
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    commands = [[sys.executable, "-Xfaulthandler", worker, str(rank), folder] for rank in (0, 1)]
+    workers = [subprocess.Popen(command, env=ENVIRONMENT | paths) for command in commands]
+    assert [worker.wait(400) for worker in workers] == [0, 0]
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 
@@ -54,6 +47,29 @@ def test_fsdp2_matches_one_process_and_resumes(ranks, case):
     assert [rank["rows of state"] for rank in sharded] == [{4}, {3}]  # 7 rows, split unevenly
 
 
+@pytest.mark.parametrize("case", ["L1", "zeros held"])
+def test_two_ranks_share_the_products_and_more_layers_add_no_collective(ranks, case):
+    few, many = ranks[0]["work"][case]
+    assert 0.4 < few["products"] <= 0.6 and 0.4 < many["products"] <= 0.6
+    assert 0 < many["collectives"] == few["collectives"]
+    assert max(few["difference"], many["difference"]) < 1e-12
+
+
+@pytest.mark.parametrize("route", ddp_worker.ROUTES)
+def test_swapped_parameters_train_and_resume_by_every_route(ranks, route):
+    for rank in ranks:
+        assert rank["swapped"]["old weights are freed"]
+        assert_identical(rank["swapped"][route], rank["swapped"]["uninterrupted"])
+    assert orthogonality_error(ranks[0]["swapped"][route][0]) < 1e-12
+
+
+def test_lightning_shards_trains_and_resumes(ranks):
+    uninterrupted, resumed = ranks[0]["lightning"]
+    assert_identical(resumed, uninterrupted)
+    assert orthogonality_error(resumed[0]) < 2e-6
+    assert (resumed[0] == 0).float().mean() == 0.4
+
+
 def test_ddp_keeps_a_share_of_zeros(ranks):
     assert_identical(ranks[0]["pruned"], ranks[1]["pruned"])
     assert (ranks[0]["pruned"] == 0).double().mean() == 0.5
@@ -75,7 +91,7 @@ def test_the_example_runs_under_torchrun():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    example = Path(__file__).parents[1] / "examples" / "orthogonal_network.py"
+    example = Path(__file__).parents[2] / "examples" / "orthogonal_network.py"
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     command += [example, "--steps=150", "--device=cpu", "--closure"]

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from helpers import (
+    Watch,
     assert_identical,
     batches,
     classifier_loss,
@@ -19,7 +20,6 @@ from helpers import (
 )
 from torch import nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import riemann_storm as rs
@@ -29,23 +29,6 @@ import geoopt
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 SCHEDULES = pytest.mark.parametrize("schedule", [None, rs.PaperSchedule(2)], ids=["auto", "paper"])
-# Operations that make the host wait for a value on the device.
-BLOCKING = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "_linalg_check_errors")
-
-
-class Watch(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.reads, self.devices, self.largest = 0, set(), 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.reads += func.overloadpacket.__name__ in BLOCKING
-        result = func(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            if isinstance(tensor, torch.Tensor):
-                self.devices.add(tensor.device.type)
-                self.largest = max(self.largest, tensor.numel())
-        return result
 
 
 class Transfers(TorchFunctionMode):
@@ -142,7 +125,8 @@ def test_it_works_without_torchs_private_names(monkeypatch):
     for model in models:
         train(optimizer := network_optimizer(model), classifier_loss(model), labelled_batches(5))
         optimizer.load_state_dict(optimizer.state_dict())
-        monkeypatch.setattr(compat, "_copy_many", None)
+        for name in ("_copy_many", "_flatten", "_unflatten"):
+            monkeypatch.setattr(compat, name, None)
         monkeypatch.delattr(torch.autograd, "_profiler_enabled", raising=False)
     assert_identical(*(model.state_dict() for model in models))
 

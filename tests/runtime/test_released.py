@@ -22,13 +22,13 @@ from helpers import (
     stiefel,
     train,
 )
+from saving import STREAM, build
 from sklearn.datasets import load_digits
-from test_checkpoints import STREAM, build
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 from riemann_storm import L1, PaperSchedule, StoRADARM
 
-FOLDER = Path(__file__).parent / "released"
+FOLDER = Path(__file__).parents[1] / "released"
 
 
 def saved(name):
