@@ -76,7 +76,7 @@ class Binding:
                 first = own[0][name] = first.to(self._device, dtype).contiguous()
             return first if self.is_gathered and is_sharded(first) else first.unsqueeze(0)
         shape = self._layout.shape if is_entrywise else (len(own), *first.shape)
-        tensors = [record.get(name) for record in own]
+        tensors: list[Any] = [record.get(name) for record in own]
         tensors = list(map(local, tensors)) if self._on_shards else tensors
         if _lie_side_by_side(tensors, dtype, self._device):
             return tensors[0].as_strided(shape, _strides(shape), 0)
@@ -188,8 +188,8 @@ class Binding:
         for name, tensor in self._tensors().items():
             if tensor is not self._views.get(name):
                 self._show(name, tensor)
-        if state.levels is not self._levels:
-            self._show("levels", *state.levels)
+        if state.levels is not self._levels:  # which happens in a lone first step
+            self._show("levels", state.levels[0])
         for parameter, record in zip(self.parameters, self.records, strict=True):
             records.commit(parameter, record, table)
 

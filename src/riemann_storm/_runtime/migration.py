@@ -57,7 +57,7 @@ def _from_version_2(old: dict[str, Any], first: dict[str, Any], group: Group) ->
 
 def _from_version_1(old: dict[str, Any], first: dict[str, Any], group: Group) -> dict[str, Any]:
     pace = group.schedule._pace(step=old["step"])
-    pace.energy = old["energy"]  # type: ignore[attr-defined]
+    pace.energy = old["energy"]
     if isinstance(pace, AutoPace) and "dual_scale" in old:
         # Its dual_scale was zeta, and it took two dual steps of beta = 1.6 zeta for our one.
         pace.step_size, pace.dual_scale = old["dual_scale"], 0.8 * old["dual_scale"]

@@ -10,7 +10,7 @@ from torch import Tensor
 from . import compat
 
 
-def is_sharded(tensor: Tensor) -> bool:
+def is_sharded(tensor: object) -> bool:
     """Whether it is a ``DTensor``, which is slow to import and absent from some builds."""
     return hasattr(tensor, "placements")
 
@@ -43,7 +43,7 @@ def shard_like(parameter: Any, tensor: Tensor) -> Tensor:
 def as_shard(parameter: Tensor, shard: Tensor) -> Tensor:
     """``shard`` as this rank's part of a tensor like ``parameter``, in the same memory."""
     result = torch.empty_like(parameter, dtype=shard.dtype, memory_format=torch.contiguous_format)
-    local(result).set_(shard)
+    local(result).set_(shard.untyped_storage(), shard.storage_offset(), shard.shape, shard.stride())
     return result
 
 
