@@ -23,7 +23,7 @@ from riemann_storm import L1, StoRADARM, make_orthogonal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|pin_memory)")
 
-PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("recipes.md", "frameworks.md")]
+PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("guide.md", "recipes.md", "frameworks.md")]
 SNIPPETS = [
     s for page in PAGES for s in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 ]
