@@ -23,7 +23,10 @@ from riemann_storm import L1, StoRADARM, make_orthogonal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|pin_memory)")
 
-PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("guide.md", "recipes.md", "frameworks.md")]
+PAGES = [
+    Path(__file__).parents[2] / "docs" / name
+    for name in ("guide.md", "recipes.md", "frameworks.md")
+]
 SNIPPETS = [
     s for page in PAGES for s in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 ]
@@ -43,7 +46,9 @@ def run(snippet, **names):
 
 
 @pytest.mark.parametrize(
-    "snippet", [s for s in SNIPPETS if "llama" not in s], ids=lambda _: "recipe"
+    "snippet",
+    [s for s in SNIPPETS if "llama" not in s and "within" not in s],
+    ids=lambda _: "recipe",
 )
 def test_a_recipe_trains(snippet):
     model, (everything,) = network(), labelled_batches(1, 1000)
@@ -64,6 +69,11 @@ def test_a_recipe_trains(snippet):
     assert orthogonality_error(model[0].weight) < 2e-6
     if "lightning" in snippet or "Sparsity" in snippet:
         assert (model[0].weight == 0).float().mean() > 0.2
+
+
+def test_the_recipe_for_two_of_four_gives_that_pattern():
+    (snippet,) = (s for s in SNIPPETS if "within" in s)
+    assert (run(snippet)["layer"].weight.view(-1, 4).count_nonzero(1) == 2).all()
 
 
 def test_lightning_validates_and_saves_the_finished_model_and_resumes_exactly():
