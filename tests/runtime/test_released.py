@@ -42,7 +42,14 @@ def assert_opened_whole(optimizer, stored):
     now = optimizer.state_dict()["state"]
     for (index, entries), opened in zip(stored["state"].items(), now.values(), strict=True):
         if stored["param_groups"][0].get("format_version") == 2:
-            names = entries.keys() - {"gauges", "gain", "levels", "absent", *entries["absent"]}
+            names = entries.keys() - {
+                "gauges",
+                "gain",
+                "age",
+                "levels",
+                "absent",
+                *entries["absent"],
+            }
             if "levels" in entries and "levels" not in entries["absent"]:
                 assert_identical(torch.cat(list(opened["levels"]), 1), entries["levels"])
             assert set(entries["gauges"].tolist()) <= set(opened["gauges"].tolist()), index

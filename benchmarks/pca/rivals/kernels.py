@@ -20,7 +20,7 @@ def retract(x: Tensor, vector: Tensor, factor: float, length: float | None = Non
     """``R_x(factor * vector)``. Pass the vector's ``length`` if it is known."""
     length = norm(vector) if length is None else length
     point = x.clone()
-    _STIEFEL.retract_(point[None], vector[None], factor, abs(factor) * length)
+    _STIEFEL.retract_(point[None], factor * vector[None], abs(factor) * length)
     return point
 
 

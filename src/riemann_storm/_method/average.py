@@ -27,7 +27,9 @@ def include(block: Block, weight: Scalars) -> None:
     if (average := block.state.average) is not None:
         is_fresh = any(member.pruned for member in block.members)
         average.lerp_(block.x, 1.0 if is_fresh else block.layout.spread(weight))
-        block.note(Gauge.SEAL, seal(block, average))
+        # It is kept rounded to float32, so that it outlasts a change of dtype.
+        own = seal(block, average)
+        block.note(Gauge.SEAL, own if average.dtype is torch.float32 else own.float())
 
 
 def finishing_point(block: Block) -> Tensor:
@@ -38,7 +40,7 @@ def finishing_point(block: Block) -> Tensor:
     x, state = block.x, block.state
     if state.average is None or not block.pace.span or state.average.equal(x):
         return x
-    if seal(block, state.average).to(x.dtype) != state.gauges[:, Gauge.SEAL]:
+    if seal(block, state.average).float() != state.gauges[:, Gauge.SEAL]:
         return x
     point = state.average.clone()
     if block.held is None:

@@ -36,25 +36,23 @@ def restore_(block: Block, zeros: Tensor) -> None:
         return
     start, efforts = x.clone(), list(map(_effort, block.members))
     is_pruned = any(member.pruned for member in block.members)
-    if not is_pruned:
-        x.add_(repair, alpha=_REPAIR_MEMORY)
+    x.add_(repair.masked_fill_(zeros, 0.0) if is_pruned else repair, alpha=_REPAIR_MEMORY)
     for part, stack, own in block.layout.stacks(x, zeros):
         violation = block.geometry.restore_(stack, own, max(efforts[part.members]))
         if violation is not None:
             block.note(Gauge.VIOLATION, violation, part)
     block.share_notes()
-    if is_pruned:  # that will not come again
-        repair.zero_()
-    else:
+    if not is_pruned:  # what new zeros took will not be needed again
         repair.copy_(x).sub_(start)
 
 
 def _effort(member: Member) -> int:
     """This step's effort, from the last one's violation and the share just pruned."""
     pace, violation = member.pace, member.reading.violation
+    # Of a few rounds each does much, so giving one up needs a wider margin.
     if violation > _GOAL:
         pace.effort = min(pace.effort + 1 + pace.effort // 2, _MOST_EFFORT)
-    elif violation < _GOAL / 2 and not member.pruned:
+    elif violation < _GOAL / (2 + 32 / pace.effort**2) and not member.pruned:
         pace.effort = max(pace.effort - 1 - pace.effort // 8, 1)
     # The last cuts are tiny but leave the least freedom, so even they get some extra effort.
     return pace.effort + (16 + round(1000 * member.pruned) if member.pruned else 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -48,13 +49,13 @@ def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) ->
     masks += [] if held is None else [held]
     point, complete, zeros = block.x, True, None
     if masks:
-        zeros = torch.stack(masks).any(0)
+        zeros = reduce(torch.logical_or, masks)
         for _ in range(_SIGN_ROUNDS if block.geometry.compact else 1):
             point, complete = set_zeros(block.geometry, block.x, zeros, held)
             # Returning to the manifold can push an entry across a bound at zero.
             bounded = (coupling.penalty._into_domain(point) == 0 for coupling, _ in terms)
             is_clear = point.abs() > _NEGLIGIBLE_DISTANCE
-            crossed = torch.stack([zeros, *(mask & is_clear for mask in bounded)]).any(0)
+            crossed = reduce(torch.logical_or, (mask & is_clear for mask in bounded), zeros)
             if not complete or crossed.equal(zeros):
                 break
             zeros = crossed

@@ -22,7 +22,7 @@ def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
     layout, state = block.layout, block.state
     size = layout.norms(block.x)
-    present = size if state.average is None else seal(block, state.average).to(size.dtype)
+    present = size if state.average is None else seal(block, state.average).float()
     return [layout.norms(block.gradient), size, present, state.gauges.flatten(), *block.hazards]
 
 

@@ -18,6 +18,7 @@ from .._tensors import Scalars, norms, spread
 from ..geometry import Geometry
 from ..penalties import Term
 from . import constants as c
+from . import pace as pacing
 from .base import Schedule, Setting
 from .descent import descends, descent_plan
 from .pace import AutoPace
@@ -155,10 +156,10 @@ def _balance(blocks: list[Block]) -> None:
         pace, reading = block.pace, block.members[0].reading
         if block.state.squares is None or pace.step_size == 0:
             return
-        dual += pace.dual_weight() * reading.lag**2
-        primal += (pace.last_lr * pace.last_move(reading)) ** 2 / _short_size(block)
+        dual += pacing.dual_weight(pace) * reading.lag**2
+        primal += (pace.last_lr * pacing.last_move(pace, reading)) ** 2 / _short_size(block)
     # The two trade energy back and forth ever more slowly, so the steering slows down too.
     rate = min(c.BALANCE_POWER / blocks[0].pace.step, 1 - c.FALL)
     factor = math.exp(-rate if dual > c.SLACK * primal else rate / 2)
     for block in blocks:
-        block.pace.rebalance(factor)
+        pacing.rebalance(block.pace, factor)

@@ -7,6 +7,7 @@ from .._method.gauges import Reading
 from .._method.plan import Plan
 from ..geometry.qr import CHOLESKY_REACH
 from . import constants as c
+from . import pace as pacing
 from .base import Setting
 from .pace import AutoPace
 from .plain import rounding_level
@@ -21,7 +22,7 @@ def descends(pace: AutoPace, setting: Setting) -> bool:
 def descent_plan(member: Member, setting: Setting) -> Plan:
     """``zeta`` falls with time, which removes the noise, and agreement corrects its factor."""
     pace, reading = member.pace, member.reading
-    step, clip = pace.step + 1, pace.clip(reading.gradient)
+    step, clip = pace.step + 1, pacing.clip(pace, reading.gradient)
     radius, rounding = member.geometry.radius(member.shape, reading.norm), rounding_level(pace)
     if _inspects(step - 1):
         pace.lead = reading.lead
@@ -43,10 +44,10 @@ def descent_plan(member: Member, setting: Setting) -> Plan:
         reach=setting.lr * reach,
         full_slope=reach / size,
         clip=clip,
-        momentum_weight=pace.momentum_weight(c.DESCENT_MOMENTUM_WEIGHT, step / c.SHORT),
+        momentum_weight=pacing.momentum_weight(pace, c.DESCENT_MOMENTUM_WEIGHT, step / c.SHORT),
         trust=c.TRUST,
         transported=True,
-        average_weight=pace.average_weight(False, chance(member)),
+        average_weight=pacing.average_weight(pace, False, chance(member)),
         inspects=_inspects(step),
     )
 

@@ -10,6 +10,8 @@ from . import constants as c
 
 @dataclass
 class AutoPace(Pace):
+    """It is a view of a record, in which a user's key could hide a method. So it has none."""
+
     #: Whether the loss depends only on the span of the columns, which calls for a search, or
     #: without a penalty for a descent. The first step finds out.
     searching: bool = False
@@ -67,78 +69,89 @@ class AutoPace(Pace):
     #: The factor by which a lagging dual variable has shortened the step.
     balance: float = 1.0
 
-    def clip(self, gradient: float) -> float:
-        """Take in a gradient's norm, and return the factor that cuts a wild one."""
-        if 0 < self.samples < 3 and 0 < c.SLACK**2 * gradient < self.level:
-            # It was the first batch that was wild.
-            self.samples, self.energy, self.mobility = 0, 0.0, 0.0
-        self.samples += 1
-        level = self.level
-        if self.samples == 1 or level == 0:
-            self.level = gradient
-            return 1.0
-        if gradient == 0:
-            return 1.0
-        allowed = min(gradient, c.SLACK * level)
-        weight = 1 / min(c.SHORT, self.samples)
-        self.level = level * math.sqrt(1 - weight + weight * (allowed / level) ** 2)
-        return allowed / gradient
 
-    def note(self, reading: Reading, interval: int) -> None:
-        """Take in an inspection."""
-        weight = max(c.SMOOTHING, min(interval / self.samples, 1.0))
-        self.agreement += weight * (reading.agreement - self.agreement)
-        self.lead += weight * (reading.lead - self.lead)
-        self.outward += c.SMOOTHING * (reading.outward - self.outward)
-        self.noise += weight * (reading.noise - self.noise)
-        self.mobility = reading.mobility or self.mobility
+def clip(pace: AutoPace, gradient: float) -> float:
+    """Take in a gradient's norm, and return the factor that cuts a wild one."""
+    if 0 < pace.samples < 3 and 0 < c.SLACK**2 * gradient < pace.level:
+        # It was the first batch that was wild.
+        pace.samples, pace.energy, pace.mobility = 0, 0.0, 0.0
+    pace.samples += 1
+    level = pace.level
+    if pace.samples == 1 or level == 0:
+        pace.level = gradient
+        return 1.0
+    if gradient == 0:
+        return 1.0
+    allowed = min(gradient, c.SLACK * level)
+    weight = 1 / min(c.SHORT, pace.samples)
+    pace.level = level * math.sqrt(1 - weight + weight * (allowed / level) ** 2)
+    return allowed / gradient
 
-    def momentum_weight(self, first: float, time: float) -> float:
-        """``alpha``, which is halfway from ``first`` to its last value at ``time = 1``."""
-        weight = c.LAST_MOMENTUM_WEIGHT + (first - c.LAST_MOMENTUM_WEIGHT) / (1 + time)
-        return max(weight, 1 / self.samples)
 
-    def average_weight(self, is_penalised: bool, chance: float) -> float:
-        """The coming point's weight in the average.
+def note(pace: AutoPace, reading: Reading, interval: int) -> None:
+    """Take in an inspection."""
+    weight = max(c.SMOOTHING, min(interval / pace.samples, 1.0))
+    pace.agreement += weight * (reading.agreement - pace.agreement)
+    pace.lead += weight * (reading.lead - pace.lead)
+    pace.outward += c.SMOOTHING * (reading.outward - pace.outward)
+    pace.noise += weight * (reading.noise - pace.noise)
+    pace.mobility = reading.mobility or pace.mobility
 
-        Noise scatters the points around the average, which therefore lies downhill. If it lies
-        uphill, beyond ``chance``, it lags behind real progress, and its span shrinks.
-        """
-        recency = c.PENALISED_RECENCY if is_penalised else c.RECENCY
-        if self.lead > chance / 2:
-            self.span *= 1 - 1 / recency
-        self.span += 1
-        return min(recency / self.span, 1.0)
 
-    def last_move(self, reading: Reading) -> float:
-        """The length of the last preconditioned move, for ``lr = 1``."""
-        return self.reach * min(reading.length / self.full_slope, 1.0)
+def momentum_weight(pace: AutoPace, first: float, time: float) -> float:
+    """``alpha``, which is halfway from ``first`` to its last value at ``time = 1``."""
+    weight = c.LAST_MOMENTUM_WEIGHT + (first - c.LAST_MOMENTUM_WEIGHT) / (1 + time)
+    return max(weight, 1 / pace.samples)
 
-    def strain_per_length(self, reading: Reading) -> float:
-        """A generous guess at how far the coming move strains orthogonality, over its ``reach``."""
-        if self.reach * self.last_lr > 0:
-            self.strain = max(reading.strain / (self.last_lr * self.reach), c.FALL * self.strain)
-        # To first order no move strains by more than twice its length.
-        return c.SURGE * (self.strain or 2.0)
 
-    def dual_weight(self) -> float:
-        """The share of the way to ``u`` that ``y`` moves in this step: about ``1 / T``."""
-        return min(c.DUAL_DAMPING * self.step_size / self.dual_scale, 0.5)
+def average_weight(pace: AutoPace, is_penalised: bool, chance: float) -> float:
+    """The coming point's weight in the average.
 
-    def follow(self, lr: float, unit_size: float, memory: float, fall: float = c.FALL) -> None:
-        """Set the next ``beta``, given ``zeta / lr`` and ``T``."""
-        self.step_size = lr * unit_size
-        if lr < self.followed_lr:
-            lr = max(lr, self.followed_lr * (1 - c.DUAL_FOLLOWING * self.dual_weight()))
-        self.followed_lr = max(lr, c.ROUNDING)  # or the rounding of x would show in x / beta
-        wanted = c.DUAL_DAMPING * (memory - 0.5) * unit_size * self.followed_lr
-        if self.balance < 1:
-            wanted = min(wanted, self.dual_scale)
-        if wanted > 0:
-            self.dual_scale = min(max(wanted, fall * self.dual_scale, 1e-30), 1e30)
+    Noise scatters the points around the average, which therefore lies downhill. If it lies
+    uphill, beyond ``chance``, it lags behind real progress, and its span shrinks.
+    """
+    recency = c.PENALISED_RECENCY if is_penalised else c.RECENCY
+    if pace.lead > chance / 2:
+        pace.span *= 1 - 1 / recency
+    pace.span += 1
+    return min(recency / pace.span, 1.0)
 
-    def rebalance(self, factor: float) -> None:
-        """Change ``beta``, and with it the longest stable step, by at most ``factor``."""
-        balance = min(max(factor * self.balance, 1e-12), 1.0)
-        self.dual_scale *= balance / self.balance
-        self.balance = balance
+
+def last_move(pace: AutoPace, reading: Reading) -> float:
+    """The length of the last preconditioned move, for ``lr = 1``."""
+    return pace.reach * min(reading.length / pace.full_slope, 1.0)
+
+
+def strain_per_length(pace: AutoPace, reading: Reading) -> float:
+    """A generous guess at how far the coming move strains orthogonality, over its ``reach``."""
+    if pace.reach * pace.last_lr > 0:
+        pace.strain = max(reading.strain / (pace.last_lr * pace.reach), c.FALL * pace.strain)
+    # To first order no move strains by more than twice its length.
+    return c.SURGE * (pace.strain or 2.0)
+
+
+def dual_weight(pace: AutoPace) -> float:
+    """The share of the way to ``u`` that ``y`` moves in this step: about ``1 / T``."""
+    return min(c.DUAL_DAMPING * pace.step_size / pace.dual_scale, 0.5)
+
+
+def follow(
+    pace: AutoPace, lr: float, unit_size: float, memory: float, fall: float = c.FALL
+) -> None:
+    """Set the next ``beta``, given ``zeta / lr`` and ``T``."""
+    pace.step_size = lr * unit_size
+    if lr < pace.followed_lr:
+        lr = max(lr, pace.followed_lr * (1 - c.DUAL_FOLLOWING * dual_weight(pace)))
+    pace.followed_lr = max(lr, c.ROUNDING)  # or the rounding of x would show in x / beta
+    wanted = c.DUAL_DAMPING * (memory - 0.5) * unit_size * pace.followed_lr
+    if pace.balance < 1:
+        wanted = min(wanted, pace.dual_scale)
+    if wanted > 0:
+        pace.dual_scale = min(max(wanted, fall * pace.dual_scale, 1e-30), 1e30)
+
+
+def rebalance(pace: AutoPace, factor: float) -> None:
+    """Change ``beta``, and with it the longest stable step, by at most ``factor``."""
+    balance = min(max(factor * pace.balance, 1e-12), 1.0)
+    pace.dual_scale *= balance / pace.balance
+    pace.balance = balance

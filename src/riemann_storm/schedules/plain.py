@@ -7,6 +7,7 @@ from .._method.held import LONGEST_SHARE
 from .._method.plan import Plan
 from ..geometry.qr import CHOLESKY_REACH
 from . import constants as c
+from . import pace as pacing
 from .base import Setting, decaying_weight
 from .pace import AutoPace
 from .steering import chance
@@ -21,9 +22,9 @@ def plain_plan(member: Member, setting: Setting) -> Plan:
     """``zeta = lr R min(pace / sqrt(sum |D|^2), limit / |D|)``."""
     pace, reading = member.pace, member.reading
     step, interval = pace.step + 1, c.RARE_INTERVAL
-    clip = pace.clip(reading.gradient)
+    clip = pacing.clip(pace, reading.gradient)
     if step % interval == 1 and step > 1:
-        pace.note(reading, interval)
+        pacing.note(pace, reading, interval)
     pace.radius = radius = member.geometry.radius(member.shape, reading.norm)
     if pace.age == 0:  # a descent may have come first
         pace.energy = pace.span = 0.0
@@ -53,8 +54,8 @@ def plain_plan(member: Member, setting: Setting) -> Plan:
         # with it and freeze the dual variable, so there the whole pull limits the step too.
         slope = max(length, reading.pull) if pace.samples > 1 else pace.level
         stable_size = min(size, reach / slope) if slope else 0.0
-        dual_weight = pace.dual_weight()
-        pace.follow(setting.lr, stable_size, _memory(pace, stable_size, unrest))
+        dual_weight = pacing.dual_weight(pace)
+        pacing.follow(pace, setting.lr, stable_size, _memory(pace, stable_size, unrest))
 
     # A long memory needs a point that moves little, so the floor on alpha falls with time.
     weight = max(decaying_weight(step), min(0.25, max(c.SHORT / step, 0.03)))
@@ -70,7 +71,7 @@ def plain_plan(member: Member, setting: Setting) -> Plan:
         transported=True,
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,
-        average_weight=pace.average_weight(bool(setting.terms), chance(member)),
+        average_weight=pacing.average_weight(pace, bool(setting.terms), chance(member)),
         inspects=step % interval == 0,
     )
 

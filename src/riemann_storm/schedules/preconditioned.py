@@ -7,6 +7,7 @@ from .._method.coupling import is_pulled
 from .._method.plan import Plan
 from .._method.preconditioner import LEAST_ROOT
 from . import constants as c
+from . import pace as pacing
 from .base import Setting
 from .pace import AutoPace
 from .steering import advance_clock, allowed_stride, chance, follow_radius, push, steer_gain, travel
@@ -21,11 +22,11 @@ def preconditioned_plan(member: Member, setting: Setting) -> Plan:
 
     if not setting.is_composed:  # the user may have removed such a term
         pace.balance = 1.0
-    clip = pace.clip(reading.gradient)
+    clip = pacing.clip(pace, reading.gradient)
     if _inspects(step - 1):
-        pace.note(reading, c.INSPECTION_INTERVAL)
-    average_weight = pace.average_weight(is_penalised, chance(member))
-    strain = pace.strain_per_length(reading) if member.geometry.absorbs else 0.0
+        pacing.note(pace, reading, c.INSPECTION_INTERVAL)
+    average_weight = pacing.average_weight(pace, is_penalised, chance(member))
+    strain = pacing.strain_per_length(pace, reading) if member.geometry.absorbs else 0.0
     stride = allowed_stride(pace, reading, growth=steer_gain(pace, reading))
     follow_radius(pace, member, reading.norm / root_size, is_penalised and not is_layer)
     advance_clock(pace, lr, is_layer or pace.is_in_network)
@@ -45,7 +46,7 @@ def preconditioned_plan(member: Member, setting: Setting) -> Plan:
     size = pace.reach / max(pace.full_slope, reading.length)  # if this direction is like the last
 
     floor = LEAST_ROOT + c.PULL_SHARE * size / rate * reading.pull / root_size
-    beta, dual_weight, plainness = pace.dual_scale, pace.dual_weight(), c.PLAINNESS
+    beta, dual_weight, plainness = pace.dual_scale, pacing.dual_weight(pace), c.PLAINNESS
     if is_penalised:
         # Levelling makes some directions more mobile, so it fades out as the noise dies down.
         plainness += (1 - plainness) / (1 + c.NOISE_MEMORY * pace.noise) if step > 2 else 0.0
@@ -53,7 +54,7 @@ def preconditioned_plan(member: Member, setting: Setting) -> Plan:
         mobility = pace.mobility / (1 + floor * pace.mobility)
         # A pull that stiffened while the weights travel could trap them on the way.
         fall = c.FALL ** (1 - travel(pace)) if pace.samples <= c.SHORT else c.FALL
-        pace.follow(lr, size * mobility, max(_memory(pace, step, rank), stretch), fall)
+        pacing.follow(pace, lr, size * mobility, max(_memory(pace, step, rank), stretch), fall)
         # The pull is a spring of stiffness 1 / beta. No entry may be so mobile as to overshoot it.
         floor += 0.5 * c.DUAL_DAMPING * stretch * lr * size / beta
 
@@ -64,7 +65,7 @@ def preconditioned_plan(member: Member, setting: Setting) -> Plan:
         reach=lr * pace.reach,
         full_slope=pace.full_slope,
         clip=clip,
-        momentum_weight=pace.momentum_weight(c.FIRST_MOMENTUM_WEIGHT, pace.age / c.LONG),
+        momentum_weight=pacing.momentum_weight(pace, c.FIRST_MOMENTUM_WEIGHT, pace.age / c.LONG),
         trust=c.TRUST,
         beta=len(setting.terms) * beta,
         dual_weight=dual_weight,

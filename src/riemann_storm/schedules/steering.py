@@ -6,6 +6,7 @@ import sys
 from .._method.block import Member
 from .._method.gauges import Reading
 from . import constants as c
+from . import pace as pacing
 from .pace import AutoPace
 
 
@@ -39,7 +40,7 @@ def allowed_stride(pace: AutoPace, reading: Reading, growth: float) -> float:
     if pace.stride == 0:
         pace.stride = pace.reach
     elif reading.length > 0 and (reading.gradient > 0 or pace.mobility > 0):
-        recent = max(pace.last_move(reading), c.FALL * pace.stride)
+        recent = max(pacing.last_move(pace, reading), c.FALL * pace.stride)
         least = max(sys.float_info.epsilon * reading.norm, 1e-30)
         pace.stride = max(min(recent, growth * pace.stride), least)
     return c.SLACK * pace.stride or math.inf
