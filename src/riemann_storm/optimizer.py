@@ -1,5 +1,6 @@
 """The ``torch.optim`` face of StoRADA-RM."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -180,8 +181,10 @@ class StoRADARM(Optimizer):
         """
         self._preview.refuse("sparsify()")
         with full_precision():
-            reports = finishing.sparsify(self._groups(), self.state, keep)
+            reports, gaps = finishing.sparsify(self._groups(), self.state, keep)
         self._roster.replicas.update()
+        for gap in gaps:
+            warnings.warn(gap, RuntimeWarning, stacklevel=4)  # past the two decorators
         return reports
 
     def preview(self) -> AbstractContextManager[list[SparsifyReport]]:

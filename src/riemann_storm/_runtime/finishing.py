@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -65,12 +64,12 @@ class Change(NamedTuple):
         return self.group.parameters[self.position]
 
 
-def sparsify(groups: list[Group], table: Table, keep: bool) -> Reports:
-    """Find every parameter's finished point, and only then write them all."""
+def sparsify(groups: list[Group], table: Table, keep: bool) -> tuple[Reports, list[str]]:
+    """Find every parameter's finished point, and only then write them all. Returns any warnings."""
     reports, changes = finished(groups, table, keep)
-    _warn_of_gaps(groups, table, reports)
+    gaps = list(_gaps(groups, table, reports))
     if keep and not any(c.kept is not None and whole(c.kept).any() for c in changes):
-        _warn(
+        gaps.append(
             "sparsify(keep=True) found no zeros to keep. Train for longer or under a stronger "
             "penalty. To keep the zeros of a pruned model, give its group a penalty, even L1(0)."
         )
@@ -78,27 +77,23 @@ def sparsify(groups: list[Group], table: Table, keep: bool) -> Reports:
         overwrite({change.parameter: change.point for change in changes})
         for change in changes:
             _note(change, table)
-    return reports
+    return reports, gaps
 
 
-def _warn_of_gaps(groups: list[Group], table: Table, reports: Reports) -> None:
+def _gaps(groups: list[Group], table: Table, reports: Reports) -> Iterator[str]:
     late = {g.name(at): g.sparsity for g in groups for at in g.trained() if _is_late(g, at, table)}
     if late:
-        _warn(
+        yield (
             f"The ramp of {next(iter(late.values()))!r} has not reached its share for "
             f"{', '.join(late)}. Its steps count calls of step(), not micro-batches. Train for "
             "longer, or give the group a Sparsity with fewer steps and go on."
         )
     if cramped := [r.name for r in reports if not r.complete and r.name not in late]:
-        _warn(
+        yield (
             "sparsify() found no point on the manifold nearby with all the proposed zeros for "
             f"{', '.join(cramped)}, and set only those that fit. Train for longer, or ask for "
             "fewer zeros."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _is_late(group: Group, position: int, table: Table) -> bool:

@@ -86,7 +86,9 @@ def _haste(member: Member, pace: AutoPace, setting: Setting) -> float:
     # answer, so that a new head grows before the adapters below it are bent to do so.
     factor = 1.0
     if not setting.is_composed:  # its dual variable would be left behind
-        factor += pace.prominence * min(c.HASTE * push(pace, member), c.MOST_HASTE)
+        # Gradients that oppose each other show a step that is too long, whatever their mean says.
+        calm = min(max(1 - 2 * pace.agreement / c.OVERSHOOT, 0.0), 1.0)
+        factor += calm * pace.prominence * min(c.HASTE * push(pace, member), c.MOST_HASTE)
     if member.rank < c.LEAST_LAYER_RANK:
         return factor
     if is_pulled(setting.terms, pace.kept) and not pace.is_trained:
