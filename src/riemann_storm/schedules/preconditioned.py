@@ -87,7 +87,7 @@ def _haste(member: Member, pace: AutoPace, setting: Setting) -> float:
     factor = 1.0
     if not setting.is_composed:  # its dual variable would be left behind
         # Gradients that oppose each other show a step that is too long, whatever their mean says.
-        calm = min(max(1 - 2 * pace.agreement / c.OVERSHOOT, 0.0), 1.0)
+        calm = min(max(1 - c.SLACK * pace.agreement / c.OVERSHOOT, 0.0), 1.0)
         factor += calm * pace.prominence * min(c.HASTE * push(pace, member), c.MOST_HASTE)
     if member.rank < c.LEAST_LAYER_RANK:
         return factor
