@@ -43,7 +43,7 @@ def _from_version_2(old: dict[str, Any], first: dict[str, Any], group: Group) ->
     )
     if "gain" in old and old["step"]:
         # Evening may raise a rate at once. The gain makes up for that, and then recovers.
-        new.update(gain=old["gain"] / constants.SLACK, is_cautious=True)
+        new.update(gain=old["gain"] / constants.SLACK, caution=1.0)
         new["age"] *= _AGEING_2 if "squares" in old else 1
     if "reaction" in old:
         new["repair"] = torch.zeros_like(old["reaction"])

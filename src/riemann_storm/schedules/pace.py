@@ -33,9 +33,9 @@ class AutoPace(Pace):
     #: What the first step made of the parameter: see ``peers.py``.
     is_table: bool = False
     is_trained: bool = False
-    #: Whether it came with a layer, and whether its start may be a good one.
+    #: Whether it came with a layer, and from 0 to 1 how likely its start is to be a good one.
     is_in_network: bool = False
-    is_cautious: bool = False
+    caution: float = 0.0
     #: The largest share of the rate that it may have, and the largest ``lr`` so far.
     ceiling: float = 1.0
     peak_lr: float = 0.0

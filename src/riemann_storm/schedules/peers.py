@@ -31,7 +31,8 @@ def _recognise(newcomers: list[Member]) -> None:
             pace.ceiling = min(c.TRAINED_WIDTH / statistics.median(widths), 1.0)
             pace.is_trained = True
         is_new_head = verdict is False and len(widths) > fresh
-        pace.is_cautious = pace.is_trained or not (is_new_head or 2 * fresh >= len(newcomers))
+        if pace.is_trained or not (is_new_head or 2 * fresh >= len(newcomers)):
+            pace.caution = 1.0 if fresh or widths else c.CALM  # or nothing shows anything
         pace.is_in_network = is_network
         is_long = len(member.shape) == 2 and member.shape[0] >= c.LEAST_LAYER_RANK
         pace.is_table = is_long and c.IDLE_ROWS < reading.idle < 1 and not member.geometry.compact

@@ -94,9 +94,11 @@ def _haste(member: Member, pace: AutoPace, setting: Setting) -> float:
     if is_pulled(setting.terms, pace.kept) and not pace.is_trained:
         fading = (1 + (pace.noise / c.FAINT_PULL) ** 2) * (1 + pace.age / c.LONG)
         factor += (c.PENALISED_RATE - 1) / fading
-    if not pace.kept:
-        factor *= 1 + c.PRUNED_RATE * pace.reached
-    return factor
+    if pace.kept:
+        return factor
+    if pace.is_trained:  # the ceiling protects what it has learned, until most of that is gone
+        return factor * min(max(0.5 * pace.reached / (1 - pace.reached), 1.0), 1 / pace.ceiling)
+    return factor * (1 + c.PRUNED_RATE * pace.reached)
 
 
 def _memory(pace: AutoPace, step: int, rank: int) -> float:

@@ -19,8 +19,9 @@ def steer_gain(pace: AutoPace, reading: Reading) -> float:
     """Lengthen the step while gradients agree, and shorten it while they oppose, by the result."""
     # A start that may be good is on trial: it gets only as large a share of the rate as its
     # agreement, so a short fine-tune stays gentle.
-    is_on_trial = pace.is_cautious and pace.samples <= 2 * c.SHORT and not travel(pace)
-    change = pace.agreement - (pace.ceiling * pace.gain if is_on_trial else c.OVERSHOOT)
+    is_on_trial = pace.caution and pace.samples <= 2 * c.SHORT and not travel(pace)
+    bar = pace.caution * pace.ceiling * pace.gain
+    change = pace.agreement - (bar if is_on_trial else c.OVERSHOOT)
     if pace.agreement < c.OVERSHOOT:
         change *= c.SLACK
     if pace.is_settling:
