@@ -127,6 +127,7 @@ def test_a_joint_budget_is_fair_to_layers_of_any_size_and_cuts_none(dim):
         (Sparsity(0.25, steps=10), Sparsity(0.5, steps=20)),
         (Sparsity(0.5, steps=100), Sparsity(0.5, steps=20)),
         (Sparsity(0.1, steps=10), Sparsity(0.5, steps=20, within=4)),
+        (Sparsity(0.5, steps=10), Sparsity(0.5, steps=20, within=4)),
         (Sparsity(0.7, steps=10), Sparsity(0.5, steps=20)),
     ],
     ids=str,
@@ -138,6 +139,7 @@ def test_a_checkpoint_resumes_under_another_plan(old, new):
     minimise(resumed, lambda: layer.weight.sin().sum(), 20)
     assert resumed.sparsify()[0].complete
     assert share(layer.weight) == 0.5
+    assert not new.within or (layer.weight.view(-1, 4).count_nonzero(1) == 2).all()
     if zeros.double().mean() < 0.5:
         assert layer.weight[zeros].count_nonzero() <= (new.within is not None)
 

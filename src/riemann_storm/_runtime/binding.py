@@ -80,9 +80,11 @@ class Binding:
         tensors = list(map(local, tensors)) if self._on_shards else tensors
         if _lie_side_by_side(tensors, dtype, self._device):
             return tensors[0].as_strided(shape, _strides(shape), 0)
-        if is_entrywise:  # a member may lack a dual variable that the others have
+        if is_entrywise:  # a member may lack a dual variable, or have a replaced term's
             pairs = zip(tensors, self._weights(), strict=True)
-            tensors = [torch.zeros_like(weights) if t is None else t for t, weights in pairs]
+            tensors = [
+                t if t is not None and t.shape == w.shape else torch.zeros_like(w) for t, w in pairs
+            ]
         together = torch.cat([t.to(self._device, dtype).flatten() for t in tensors]).view(shape)
         self._show(name, together, members)
         return together

@@ -57,8 +57,9 @@ def _zeros_that_fit(group: Group, position: int, record: Record) -> Tensor:
 def prune(group: Group, own: dict[int, Record], bindings: list[Binding], table: Table) -> None:
     """Count a step of the ramp, and add the zeros that are due. The step's move then sets them."""
     sparsity, due = _plan_of(group), {}
+    pattern = sparsity._pattern()
     for position, record in own.items():
-        record["ramp"] += 1
+        record.update(ramp=record["ramp"] + 1, pattern=pattern)
         share = pruning.share_due(sparsity, record["ramp"])
         if share is not None and share > record["reached"]:
             due[position] = share
@@ -99,7 +100,7 @@ def _spend(group: Group, own: dict[int, Record], share: float) -> None:
 
 def _point(group: Group, position: int, record: Record) -> Tensor:
     x = whole(group.parameters[position].detach())
-    return x if record["master"] is None else behind(x, whole(record["master"]).to(x.device))
+    return x if record.get("master") is None else behind(x, whole(record["master"]).to(x.device))
 
 
 def _plan_of(group: Group) -> Sparsity:

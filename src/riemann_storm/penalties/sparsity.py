@@ -113,8 +113,8 @@ class Sparsity:
                 )
 
     def _pattern(self) -> int:
-        """A number that tells patterns apart. Checkpoints hold it."""
-        return zlib.crc32(self._options().encode())
+        """A number that tells patterns apart. Checkpoints hold it, or 0 if it is not known."""
+        return 1 + zlib.crc32(self._options().encode())
 
     def _options(self) -> str:
         options = {"dim": self._dim, "joint": self._joint}
