@@ -1,4 +1,4 @@
-"""Living inside torch: groups, stacking, closures, precision, sharding and checkpoints.
+"""Living inside torch: groups, blocks, closures, precision, sharding and checkpoints.
 
-Nothing here holds a formula. Start with ``transaction.py`` for the course of a step.
+Nothing here holds a formula. Start with ``step.py`` for the course of a step.
 """
