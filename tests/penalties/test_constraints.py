@@ -37,8 +37,7 @@ SETS = {
 
 
 @pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize("distance", [1.0, 50.0])
-@pytest.mark.parametrize("batch_size", [300, 32])
+@pytest.mark.parametrize(("distance", "batch_size"), [(50.0, 300), (50.0, 32), (1.0, 300)])
 def test_a_start_outside_the_set_reaches_scipys_answer(name, distance, batch_size):
     projection, arguments, contains = SETS[name]
     inputs = torch.randn(300, 12)

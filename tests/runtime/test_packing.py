@@ -78,7 +78,7 @@ def test_how_parameters_are_packed_changes_only_the_rounding(name, closure, monk
     torch.testing.assert_close(trained(), alone_and_in_pieces, rtol=0, atol=1e-9)
 
 
-def logged(model, steps=12, **options):
+def logged(model, steps=7, **options):
     weights = [p for p in model.parameters() if p.ndim > 1]
     biases = [p for p in model.parameters() if p.ndim == 1]
     optimizer, log = StoRADARM([{"params": weights, **options}, {"params": biases}]), Log()

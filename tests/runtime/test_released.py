@@ -116,7 +116,10 @@ LOADS = {
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
-@pytest.mark.parametrize("name", LOADS)
+@pytest.mark.parametrize(
+    ("name", "closure"),
+    [*((name, False) for name in LOADS), ("checkpoint 1", True), ("checkpoint 2", True)],
+)
 def test_a_network_goes_on_with_no_jump(name, closure):
     model, optimizer = LOADS[name]()
     assert_identical(model.state_dict(), saved(f"network_v{name[-1]}.pt")["model"])

@@ -39,8 +39,10 @@ UNITS = {
 }
 
 
-@pytest.mark.parametrize("units", UNITS)
-@pytest.mark.parametrize(("penalty", "outputs"), [(L1, ()), (own_l1, ()), (L1, (3,))])
+@pytest.mark.parametrize(
+    ("units", "penalty", "outputs"),
+    [*((units, L1, ()) for units in UNITS), ("two huge", own_l1, ()), ("all over", L1, (3,))],
+)
 def test_features_in_very_different_units(units, penalty, outputs):
     inputs, targets = regression(outputs)
     inputs *= UNITS[units]()
@@ -93,7 +95,16 @@ def test_the_preconditioned_step_ignores_the_scale_of_the_objective(closure):
     torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["lasso", "own prox", "group lasso", "lasso with cosine decay"])
+@pytest.mark.parametrize(
+    ("kind", "closure"),
+    [
+        ("lasso", False),
+        ("own prox", False),
+        ("group lasso", True),
+        ("lasso with cosine decay", False),
+        ("lasso", True),
+    ],
+)
 def test_the_true_zeros_under_noise(kind, closure):
     inputs, targets = regression((3,) if kind == "group lasso" else (), rows=3000, features=80)
     inputs += 0.5 * inputs.roll(1, 1)

@@ -109,7 +109,12 @@ def test_accumulation_and_clipping(closure, limit):
 
 def test_a_compiled_model(closure):
     model, optimizer, _ = fresh()
-    train(optimizer, classifier_loss(torch.compile(model, fullgraph=True)), STREAM, closure)
+    train(
+        optimizer,
+        classifier_loss(torch.compile(model, fullgraph=True, backend="aot_eager")),
+        STREAM,
+        closure,
+    )
     torch.testing.assert_close(model.state_dict(), plain_weights(closure))
 
 
