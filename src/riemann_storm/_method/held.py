@@ -37,7 +37,7 @@ def restore_(block: Block, zeros: Tensor) -> None:
     start, efforts = x.clone(), list(map(_effort, block.members))
     is_pruned = any(member.pruned for member in block.members)
     x.add_(repair.masked_fill_(zeros, 0.0) if is_pruned else repair, alpha=_REPAIR_MEMORY)
-    for part, stack, own in block.layout.stacks(x, zeros):
+    for part, stack, own in block.layout.stacks(x, (~zeros).to(x.dtype)):
         violation = block.geometry.restore_(stack, own, max(efforts[part.members]))
         if violation is not None:
             block.note(Gauge.VIOLATION, violation, part)

@@ -71,8 +71,8 @@ class Geometry(ABC):
         """``factor``, lowered for any point of a member that would take most of the move."""
         return factor
 
-    def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> Tensor | None:
-        """Move the entries outside ``zeros`` back towards a compact manifold.
+    def restore_(self, x: Tensor, mask: Tensor, effort: int) -> Tensor | None:
+        """Move the entries whose ``mask`` is 1 back towards a compact manifold.
 
         Unlike ``restrict``, this reads nothing from the device. It returns each member's
         remaining violation, which more ``effort`` reduces, or None if it is exact.

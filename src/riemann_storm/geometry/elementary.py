@@ -62,8 +62,8 @@ class Sphere(Geometry):
         point = self.project(widest(x).masked_fill(~support, 0.0))
         return point.to(x.dtype) if point.isfinite().all() else None
 
-    def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> None:
-        normalise_on_support_(x, (~zeros).to(x.dtype), -1)
+    def restore_(self, x: Tensor, mask: Tensor, effort: int) -> None:
+        normalise_on_support_(x, mask, -1)
 
     def room(self, shape: torch.Size, extent: Sequence[int]) -> float:
         return 0.0 if extent[-1] == shape[-1] else math.nextafter(1 - extent[-1] / shape[-1], 1)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import norms, spread, sums, widest
+from .._tensors import norms, spread, widest
 from .polar import defect
 
 _NEWTON_ROUNDS = 100
@@ -52,21 +52,21 @@ def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
     return None
 
 
-def approach_orthonormal_(x: Tensor, zeros: Tensor, effort: int) -> Tensor:
+def approach_orthonormal_(x: Tensor, mask: Tensor, effort: int) -> Tensor:
     """The same method for a training step: in place, with fixed work, and giving up no zero.
 
     ``effort`` is the number of conjugate-gradient rounds, and ``x`` has its zeros already.
     Returns each matrix's error.
     """
-    mask, newton_rounds = (~zeros).to(x.dtype), -(-effort // _CG_ROUNDS_IN_TRAINING)
+    newton_rounds = -(-effort // _CG_ROUNDS_IN_TRAINING)
     for _ in range(newton_rounds):
         if newton_rounds > 1:
             normalise_on_support_(x, mask, 1)
         correction = _correction(x, mask, defect(x), _TRAINING_RIDGE, effort // newton_rounds)
         # Far from a solution the linear model can ask for more than the entries themselves.
-        share = (0.5 * math.sqrt(x.shape[2]) / norms(correction.nan_to_num_(0, 0, 0))).clamp_max_(1)
+        share = (0.5 * math.sqrt(x.shape[2]) / norms(correction)).clamp_max_(1)
         x.addcmul_(correction, spread(share, x))
-    return defect(x).abs_().amax((1, 2))
+    return _largest(defect(x)).flatten()
 
 
 def normalise_on_support_(x: Tensor, mask: Tensor, axis: int) -> None:
@@ -98,28 +98,35 @@ def _correction(
     Columns that barely overlap make the system singular. A ridge that vanishes with the
     error (Levenberg-Marquardt) keeps the correction short and the convergence fast.
     """
-    ridge = ridge_share * excess.abs().amax((1, 2), keepdim=True)
-    overlap = point.square().mT @ mask
-    diagonal = (overlap + overlap.mT + ridge).clamp_min_(1e-30)
+    ridge = _largest(excess).mul_(ridge_share)
+    overlap = torch.baddbmm(ridge, point.square().mT, mask, beta=0.5)
+    diagonal = (overlap + overlap.mT).clamp_min_(1e-30)
+    tiny = torch.full_like(ridge, torch.finfo(ridge.dtype).tiny)
 
-    def ratio(above: Tensor, below: Tensor) -> Tensor:
-        return spread((above / below).nan_to_num_(0, 0, 0), point)
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        """It is never zero, so it can divide."""
+        return torch.baddbmm(tiny, a.reshape(len(a), 1, -1), b.reshape(len(b), -1, 1))
 
-    correction, residual = torch.zeros_like(point), (excess + excess.mT).div_(-2)
+    # This is minus twice the residual, which the correction makes up for.
+    correction, residual = torch.zeros_like(point), excess + excess.mT
     search = residual / diagonal
-    energy = sums(residual * search)
+    energy = dot(residual, search)
     for round_ in range(1, rounds + 1):
         move = (point @ search).mul_(mask)
         half = point.mT @ move
         image = (half + half.mT).addcmul_(ridge, search)
-        length = ratio(energy, sums(search * image))
-        correction.addcmul_(length, move)
+        length = energy / dot(search, image)
+        correction.addcmul_(length, move, value=-0.5)
         if round_ == rounds:
             break
         residual.addcmul_(length, image, value=-1)
-        if tolerance is not None and not residual.abs().max() > tolerance:
+        if tolerance is not None and not residual.abs().max() > 2 * tolerance:
             break
         preconditioned = residual / diagonal
-        energy, last_energy = sums(residual * preconditioned), energy
-        search = preconditioned.addcmul_(ratio(energy, last_energy), search)
-    return correction
+        energy, last_energy = dot(residual, preconditioned), energy
+        search = preconditioned.addcmul_(energy / last_energy, search)
+    return correction.nan_to_num_(0, 0, 0)
+
+
+def _largest(matrices: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(matrices, math.inf, (1, 2), keepdim=True)

@@ -36,6 +36,11 @@ def _plus_transpose(matrices: Tensor) -> Tensor:
     return matrices
 
 
+def _most_of_each(values: Tensor, stack: Tensor) -> Tensor:
+    """From a number for each matrix to one for each member, which may have many."""
+    return values if len(values) == len(stack) else values.view(len(stack), -1).amax(1)
+
+
 def orthogonality_error(x: Tensor) -> float:
     """The largest entry of ``|x'x - I|``."""
     errors = []
@@ -96,7 +101,7 @@ class Stiefel(Geometry):
         found, is_done = guarded_polar_step_(self.as_tall(x), self.as_tall(move), strain)
         if not is_done:
             self.retract_(x, self.tangent_(x, move), longest)
-        return found if len(found) == len(x) else found.view(len(x), -1).amax(1)
+        return _most_of_each(found, x)
 
     def q_factor(self, z: Tensor) -> Tensor:
         """The retraction of any move, given its end, as a new and differentiable tensor."""
@@ -131,9 +136,9 @@ class Stiefel(Geometry):
         tall = orthonormal_on_support(self.as_tall(x), self.as_tall(support))
         return None if tall is None else self._shaped_like(x, tall)
 
-    def restore_(self, x: Tensor, zeros: Tensor, effort: int) -> Tensor:
-        errors = approach_orthonormal_(self.as_tall(x), self.as_tall(zeros), effort)
-        return errors.view(len(x), -1).amax(1)
+    def restore_(self, x: Tensor, mask: Tensor, effort: int) -> Tensor:
+        errors = approach_orthonormal_(self.as_tall(x), self.as_tall(mask), effort)
+        return _most_of_each(errors, x)
 
     def group_sides(self, shape: torch.Size, extent: Sequence[int]) -> tuple[int, int]:
         def sides(sizes: Sequence[int]) -> tuple[int, int]:
