@@ -15,7 +15,7 @@ from riemann_storm import StoRADARM
 
 SETTING = {"lr": 0.0025, "betas": (0.9, 0.9955), "weight_decay": 0.081}
 WARM_UP_SHARE = 0.02
-# Its authors advise renewing BatchNorm's statistics at the averaged point.
+# Both finish at an average, and both manuals advise renewing BatchNorm's statistics there.
 RENEWAL_BATCHES = 50
 
 
@@ -24,15 +24,21 @@ def rival(task: Task, seed: int) -> Outcome:
     (optimizer := AdamWScheduleFree(model.parameters(), warmup_steps=warm_up, **SETTING)).train()
     run = Run(task, model, optimizer, seed).train(task.steps)
     optimizer.eval()
-    with torch.no_grad():
-        for _ in range(RENEWAL_BATCHES):
-            task.loss(model, task.batch_size, run.random)
-    return run.outcome()
+    return renewed(run)
 
 
 def ours(task: Task, seed: int) -> Outcome:
     model = task.model(seed, orthogonal=False)
-    return Run(task, model, StoRADARM(model.parameters()), seed).train(task.steps).outcome()
+    run = Run(task, model, optimizer := StoRADARM(model.parameters()), seed).train(task.steps)
+    optimizer.sparsify()
+    return renewed(run)
+
+
+def renewed(run: Run) -> Outcome:
+    with torch.no_grad():
+        for _ in range(RENEWAL_BATCHES):
+            run.task.loss(run.model, run.task.batch_size, run.random)
+    return run.outcome()
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -17,9 +17,14 @@ def inspect(block: Block, fresh: Tensor, floor: Scalars = 0.0) -> None:
         strength = layout.norms(pull)
         idle = layout.spread(strength == 0)
     pieces = layout.pieces(block.x, fresh, state.estimate, pull, state.average, state.squares)
-    found = [_row_sums(*piece, idle, floor) for piece in pieces]  # type: ignore[call-arg]
-    first, *others = (torch.stack(list(rows.values())) for rows in found)
-    total = dict(zip(found[0], layout.total(sum(others, first)), strict=True))
+    # Adding up as we go leaves no small tensors between the large ones, to fragment the heap.
+    rows = None
+    for piece in pieces:
+        found = _row_sums(*piece, idle, floor)  # type: ignore[call-arg]
+        own = torch.stack(list(found.values()))
+        rows = own if rows is None else rows.add_(own)
+    assert rows is not None
+    total = dict(zip(found, layout.total(rows), strict=True))
 
     def cosine(name: str) -> Tensor:
         return total[name] / (total[f"{name} a"].sqrt() * total[f"{name} b"].sqrt())

@@ -67,7 +67,16 @@ def apply_(block: Block, direction: Tensor, plan: Plan, floor: Scalars) -> None:
     if all(levels is None for levels in all_levels):
         direction.div_(roots.add_(floor))
         return
-    direction.mul_(half := (roots + floor).rsqrt_())
+    half = (roots + floor).rsqrt_() if roots.numel() <= 4 * layout.most else None
+
+    def scale_by_half() -> None:
+        if half is not None:
+            direction.mul_(half)
+            return
+        for piece, own in layout.pieces(direction, squares):  # too large to keep
+            piece.mul_(own.sqrt().add_(floor).rsqrt_())
+
+    scale_by_half()
     by_start = {p.members.start: levels for p, levels in zip(layout.parts, all_levels, strict=True)}
     for part, stack, own_roots in layout.stacks(direction, roots):
         if (levels := by_start[part.members.start]) is None:
@@ -87,7 +96,7 @@ def apply_(block: Block, direction: Tensor, plan: Plan, floor: Scalars) -> None:
             _level_(rows, row_shares, levels, plan.faint)
     if plan.plainness is not None:
         layout.share(all_levels)
-    direction.mul_(half)
+    scale_by_half()
 
 
 def _levelled(geometry: Geometry, stack: Tensor) -> Tensor:

@@ -25,10 +25,9 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
     if longest > CHOLESKY_REACH:
         x.copy_(householder_qr(z))
         return
-    count, rows, columns = z.shape
-    if count >= _MANY and rows * columns <= _TINY_ENTRIES:
+    if are_many_and_tiny(z):
         q, pivots = _gram_schmidt(z)
-    elif columns > PANEL_WIDTH:
+    elif z.shape[2] > PANEL_WIDTH:
         q, pivots = _cholesky_qr_by_panels(z)
     else:
         q, pivots = cholesky_qr(z)
@@ -37,6 +36,11 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
     else:  # with weights of 0 and 1 this is exact, and far faster than torch.where
         is_sound = pivots.amin(1, keepdim=True).unsqueeze(1) > _LEAST_PIVOT
         x.lerp_(q.nan_to_num_(0, 0, 0), is_sound.to(x.dtype))
+
+
+def are_many_and_tiny(z: Tensor) -> bool:
+    count, rows, columns = z.shape
+    return count >= _MANY and rows * columns <= _TINY_ENTRIES
 
 
 def cholesky_qr(z: Tensor) -> tuple[Tensor, Tensor]:

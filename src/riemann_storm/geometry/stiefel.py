@@ -11,7 +11,7 @@ from .._tensors import is_column_major, norms, panels, widest
 from .base import Geometry
 from .masked import approach_orthonormal_, orthonormal_on_support
 from .polar import guarded_polar_step_, polar, polar_from_inside, polar_step_
-from .qr import householder_qr, orthonormalise_into
+from .qr import are_many_and_tiny, householder_qr, orthonormalise_into
 
 __all__ = ["Stiefel", "householder_qr", "orthogonality_error", "polar", "tangent"]
 
@@ -93,7 +93,7 @@ class Stiefel(Geometry):
 
     def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
         basis, step = self.as_tall(x), self.as_tall(move)
-        if not polar_step_(basis, step, strain):
+        if are_many_and_tiny(basis) or not polar_step_(basis, step, strain):
             orthonormalise_into(basis, step.add_(basis), longest)
 
     def absorb_(self, x: Tensor, move: Tensor, longest: float, strain: float) -> Tensor:
