@@ -74,7 +74,7 @@ def test_how_parameters_are_packed_changes_only_the_rounding(name, closure, monk
             minimise(optimizer, noisy_loss(model), 12, closure)
         return list(model.parameters())
 
-    alone_and_in_pieces = trained(_CPU_PARAMETER=0, _CPU_BLOCK=1000)
+    alone_and_in_pieces = trained(_CPU_PARAMETER=0, _CPU_PIECE=1000)
     torch.testing.assert_close(trained(), alone_and_in_pieces, rtol=0, atol=1e-9)
 
 

@@ -17,9 +17,14 @@ def seal(block: Block, average: Tensor) -> Tensor:
 
     The bits are summed as integers, so the device and the layout in memory do not matter.
     """
-    offset = block.x - average
-    bits = (offset if offset.dtype is torch.float32 else offset.float()).view(torch.int32)
-    return block.layout.sums(bits, torch.int32)
+    total = None
+    for x, own in block.layout.pieces(block.x, average):
+        offset = x - own
+        bits = (offset if offset.dtype is torch.float32 else offset.float()).view(torch.int32)
+        part = block.layout.sums(bits, torch.int32)
+        total = part if total is None else total.add_(part)
+    assert total is not None
+    return total
 
 
 def include(block: Block, weight: Scalars) -> None:

@@ -14,8 +14,7 @@ MOST_VECTORS = 256
 def examine(block: Block) -> None:
     """Take the measurements of a lone block's first step."""
     block.detach_gauges()
-    # The first tensor is the one that a layout may write back, so it must not be the weights.
-    for part, gradient, x in block.layout.stacks(block.gradient.clone(), block.x):
+    for part, gradient, x in block.layout.stacks(block.gradient, block.x):
         block.note(Gauge.SPANS, block.geometry.ignores_basis(x, gradient), part)
         block.note(Gauge.UNIFORM, is_uniform(x), part)
         if block.members[0].rank > 1:

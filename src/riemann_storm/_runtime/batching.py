@@ -23,8 +23,8 @@ from .groups import Group
 from .records import Record
 from .sharding import is_sharded
 
-# In entries: the largest parameter that a CPU packs, and its largest block.
-_CPU_PARAMETER, _CPU_BLOCK = 2**16, 2**20
+# In entries: the largest parameter that a CPU packs, its largest block, and a piece for its cache.
+_CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18
 # Elsewhere a group is cut into this many blocks, which bounds the temporaries, if it is that large.
 _CUTS, _LEAST_CUT, _LEAST_SHARDED_CUT = 4, 2**22, 2**25
 # A packed block's rows must divide all its members. Small ones may have rows of one entry.
@@ -139,7 +139,8 @@ class Batcher:
         return batches
 
     def _batch(self, group: Group, positions: list[int], most: int, split: Split | None) -> Batch:
-        batch = Batch.of(group, positions, most)
+        is_cached = not counts_launches(group.parameters[positions[0]].device)
+        batch = Batch.of(group, positions, _CPU_PIECE if is_cached else most)
         if split is None:
             return batch
         ranks = [batch.forms[part.members.start][4] for part in batch.parts]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._method.state import Dual, Pace
 from .._tensors import as_real, is_column_major
+from ..penalties import Penalty
 from ..schedules import PaperSchedule
 from .groups import Group
 from .migration import up_to_date
@@ -76,6 +77,8 @@ def _restarted(record: Record, group: Group, position: int) -> Record:
     """The record before a first step. Held zeros, and the user's keys, outlast any schedule."""
     fresh = dict.fromkeys(group.slots) | vars(group.schedule._pace())
     fresh |= group.first_tensors(position, estimate := zeros(group, position))
+    plain = (index for index, term in enumerate(group.terms) if isinstance(term, Penalty))
+    fresh |= {f"dual{index}": torch.zeros_like(estimate) for index in plain}
     lasting = {name: record[name] for name in _UNHELD if name in record}
     return record | fresh | lasting | {"estimate": estimate}
 
