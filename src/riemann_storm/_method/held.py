@@ -11,7 +11,9 @@ _REACTION_WEIGHT = 0.2
 # Successive moves are alike, so this share of the last repair is a good start for the next.
 _REPAIR_MEMORY = 0.9
 # The violation that restoring aims at, and the most effort that it may spend.
-_GOAL, _MOST_EFFORT = 3e-4, 128
+_GOAL, _MOST_EFFORT = 9e-4, 128
+# A small matrix's violation jumps from step to step. At this root of its size it aims at half.
+_JUMPY = 50.0
 
 
 def tangent_(block: Block, zeros: Tensor, x: Tensor, gradient: Tensor, learn: bool) -> Tensor:
@@ -49,10 +51,11 @@ def restore_(block: Block, zeros: Tensor) -> None:
 def _effort(member: Member) -> int:
     """This step's effort, from the last one's violation and the share just pruned."""
     pace, violation = member.pace, member.reading.violation
+    goal = _GOAL / (1 + _JUMPY / member.root_size)
     # Of a few rounds each does much, so giving one up needs a wider margin.
-    if violation > _GOAL:
+    if violation > goal:
         pace.effort = min(pace.effort + 1 + pace.effort // 2, _MOST_EFFORT)
-    elif violation < _GOAL / (2 + 32 / pace.effort**2) and not member.pruned:
+    elif violation < goal / (2 + 32 / pace.effort**2) and not member.pruned:
         pace.effort = max(pace.effort - 1 - pace.effort // 8, 1)
     # The last cuts are tiny but leave the least freedom, so even they get some extra effort.
     return pace.effort + (16 + round(1000 * member.pruned) if member.pruned else 0)
