@@ -107,5 +107,5 @@ def test_tiny_benchmarks_run_and_resume(tmp_path, monkeypatch, capsys):
     assert "COIL20.mat" in outputs[0].err
     assert len(list(tmp_path.glob("*.png"))) == 3
 
-    assert min(step_cost.on_pca(2, (30, 4), "POGO", 0.05)) > 0
+    assert min(step_cost.on_pca(2, (30, 4), "POGO", 0.05, torch.device("cpu"))) > 0
     assert 0 < convergence.drift(20) < 1e-5
