@@ -66,8 +66,9 @@ def train(
     after_step: Callable[[int], None] = lambda step: None,
 ) -> None:
     def decay(step: int) -> float:
-        warm_up = 1 if isinstance(optimizer, StoRADARM) else 20
-        return min((step + 1) / warm_up, (1 + math.cos(math.pi * step / steps)) / 2)
+        if isinstance(optimizer, StoRADARM):  # it finishes at an average instead
+            return 1.0
+        return min((step + 1) / 20, (1 + math.cos(math.pi * step / steps)) / 2)
 
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
     random = torch.Generator().manual_seed(0)

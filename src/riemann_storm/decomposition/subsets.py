@@ -59,7 +59,11 @@ class Search:
         seeds = self._ranked(by_variance[: max(affordable, 4 * _MANY_STARTS)], max(counts), {})
         chosen = max((self._greedy(counts, seeds, plain) for plain in (True, False)), key=_total)
         cost = 10 * _FEW_STARTS * self._cost(max(counts))
-        attempts = min(int(_IMPROVING_BUDGET / cost), _MOST_ATTEMPTS) if len(counts) > 1 else 0
+        # Positive components go on trading features afterwards, so they need fewer attempts here.
+        most = 2 * len(counts) if self._positive else _MOST_ATTEMPTS
+        attempts = (
+            min(int(_IMPROVING_BUDGET / cost), most, _MOST_ATTEMPTS) if len(counts) > 1 else 0
+        )
         for attempt in range(attempts):
             other = self._rebuilt(chosen, attempt % len(counts), attempt // len(counts), seeds)
             if _total(other) > _BETTER * _total(chosen):
