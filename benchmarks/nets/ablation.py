@@ -52,7 +52,7 @@ RULES = {
     "penalised rate": Rule({"PENALISED_RATE": 1.0}, "mlp"),
     "faint pull": Rule({"FAINT_PULL": HUGE}, "embeddings"),
     "pruned rate": Rule({"PRUNED_RATE": 0.0}, "pruned mlp"),
-    "penalised average": Rule({"PENALISED_RECENCY": constants.RECENCY}, "autoencoder"),
+    "short average": Rule({"DRIFTING_RECENCY": constants.RECENCY}, "transformer-48"),
     "dual memory": Rule({"NOISE_MEMORY": 0.0}, "default_step.py true_zeros_under_noise and cosine"),
     "limit on the memory": Rule({"LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"),
     "dual following": Rule({"DUAL_FOLLOWING": 2.0}, "loops.py schedulers and bare"),

@@ -5,7 +5,6 @@ Neither has a constraint or a penalty.
 
 import argparse
 
-import torch
 from harness import Results, add_output_option, print_table, start
 from schedulefree import AdamWScheduleFree
 
@@ -15,8 +14,6 @@ from riemann_storm import StoRADARM
 
 SETTING = {"lr": 0.0025, "betas": (0.9, 0.9955), "weight_decay": 0.081}
 WARM_UP_SHARE = 0.02
-# Both finish at an average, and both manuals advise renewing BatchNorm's statistics there.
-RENEWAL_BATCHES = 50
 
 
 def rival(task: Task, seed: int) -> Outcome:
@@ -24,21 +21,14 @@ def rival(task: Task, seed: int) -> Outcome:
     (optimizer := AdamWScheduleFree(model.parameters(), warmup_steps=warm_up, **SETTING)).train()
     run = Run(task, model, optimizer, seed).train(task.steps)
     optimizer.eval()
-    return renewed(run)
+    run.renew_statistics()  # as its manual advises, and as ours gets
+    return run.outcome()
 
 
 def ours(task: Task, seed: int) -> Outcome:
     model = task.model(seed, orthogonal=False)
-    run = Run(task, model, optimizer := StoRADARM(model.parameters()), seed).train(task.steps)
-    optimizer.sparsify()
-    return renewed(run)
-
-
-def renewed(run: Run) -> Outcome:
-    with torch.no_grad():
-        for _ in range(RENEWAL_BATCHES):
-            run.task.loss(run.model, run.task.batch_size, run.random)
-    return run.outcome()
+    optimizer = StoRADARM(model.parameters(), model=model)
+    return Run(task, model, optimizer, seed).train(task.steps).outcome()
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -15,6 +15,8 @@ from nets.architectures import Task, accuracy_on_test_images, classification
 from riemann_storm import StoRADARM
 
 WARM_UP = 30
+# The batches on which BatchNorm's statistics are renewed, after finishing at an average.
+_RENEWAL = 30
 # The final loss is that of this many batches, which are the same for every run.
 _EVALUATION = (4, 32)
 
@@ -124,6 +126,8 @@ class Run:
         """If the optimizer is ours, this scores the finished model. Finishing is on the clock."""
         is_ours, began = isinstance(self.optimizer, StoRADARM), time.perf_counter()
         with self.optimizer.preview() if is_ours else contextlib.nullcontext():
+            if is_ours:
+                self.renew_statistics()
             seconds = self.seconds + time.perf_counter() - began
             count, factor = _EVALUATION
             loss = self._loss(self.model, count, factor * self.task.batch_size)
@@ -133,6 +137,13 @@ class Run:
         objective = loss + self.strength * weights.abs().sum().item()
         zeros = (weights == 0).float().mean().item()
         return Outcome(objective, loss, zeros, seconds, self.steps, accuracy)
+
+    @torch.no_grad()
+    def renew_statistics(self) -> None:
+        if any(isinstance(layer, nn.BatchNorm2d) for layer in self.model.modules()):
+            random = torch.Generator().manual_seed(self.steps)
+            for _ in range(_RENEWAL):
+                self.task.loss(self.model, self.task.batch_size, random)
 
     @torch.no_grad()
     def _loss(self, model: nn.Module, count: int, size: int) -> float:

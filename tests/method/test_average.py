@@ -25,7 +25,6 @@ from torch import nn
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, Sparsity, StoRADARM
 from riemann_storm.geometry.polar import polar, polar_from_inside
-from riemann_storm.schedules.constants import RECENCY
 
 import geoopt
 
@@ -39,11 +38,12 @@ def noisy_fit(x, steps=300, **options):
     return optimizer, target
 
 
-def test_the_average_is_the_stated_mean_of_the_iterates():
-    optimizer, expected = StoRADARM([x := nn.Parameter(torch.zeros(50, 20).double())]), 0
+@pytest.mark.parametrize(("shape", "recency"), [((1000,), 4), ((50, 20), 13)])
+def test_the_average_is_the_stated_mean_of_the_iterates(shape, recency):
+    optimizer, expected = StoRADARM([x := nn.Parameter(torch.zeros(shape).double())]), 0
     for _ in range(200):
         minimise(optimizer, lambda: (x - torch.randn_like(x)).square().sum(), 1)
-        expected += min(RECENCY / optimizer.state[x]["span"], 1) * (x.detach() - expected)
+        expected += min(recency / optimizer.state[x]["span"], 1) * (x.detach() - expected)
     assert optimizer.state[x]["span"] > 150
     optimizer.sparsify()
     torch.testing.assert_close(x.data, expected)

@@ -77,6 +77,20 @@ def test_a_square_matrix_keeps_most_zeros_of_a_support_that_is_too_small():
     assert orthogonality_error(point) < 1e-13
 
 
+def test_columns_that_overlap_in_tiny_entries_are_parted_and_lose_no_zero():
+    """As L1 leaves a wide layer: the stray entries are nearly zero, but are not marked so."""
+    blocks = torch.block_diag(*(stiefel(4, 2, seed=seed).data for seed in range(16)))
+    stray = torch.rand_like(blocks) < 0.2
+    x = geoopt.EuclideanStiefel().projx(blocks + 0.01 * torch.randn_like(blocks))[None]
+    zeros = ((blocks == 0) & ~stray)[None]
+    point, complete = set_zeros(Stiefel(), x, zeros)
+    assert complete
+    assert not point[zeros].any()
+    assert (point == 0).sum() > zeros.sum()
+    assert (point - x).norm() < 1.1 * (blocks - x).norm()
+    assert orthogonality_error(point) < 1e-13
+
+
 def test_columns_that_overlap_in_one_entry():
     x = geoopt.Stiefel().projx(torch.tensor([[1.0, 0.0], [0.1, 1.0], [0.0, 0.3]]))[None]
     zeros = torch.tensor([[[False, True], [False, False], [True, False]]])

@@ -7,7 +7,7 @@ torch does not record, so the step leaves a seal: a checksum of the point's offs
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars
+from .._tensors import Scalars, sums
 from .block import Block
 from .gauges import Gauge
 
@@ -17,14 +17,13 @@ def seal(block: Block, average: Tensor) -> Tensor:
 
     The bits are summed as integers, so the device and the layout in memory do not matter.
     """
-    total = None
-    for x, own in block.layout.pieces(block.x, average):
-        offset = x - own
-        bits = (offset if offset.dtype is torch.float32 else offset.float()).view(torch.int32)
-        part = block.layout.sums(bits, torch.int32)
-        total = part if total is None else total.add_(part)
-    assert total is not None
-    return total
+    return block.layout.sums(_bit_sums, block.x, average)
+
+
+def _bit_sums(x: Tensor, average: Tensor) -> Tensor:
+    offset = x - average
+    offset = offset if offset.dtype is torch.float32 else offset.float()
+    return sums(offset.view(torch.int32), torch.int32)
 
 
 def include(block: Block, weight: Scalars) -> None:

@@ -87,7 +87,7 @@ class Block:
     def note(self, gauge: Gauge, values: Tensor, part: Part | None = None) -> None:
         """Leave a measurement of all members, or of this process's own in one part."""
         column = self.state.gauges.select(1, gauge)
-        (column if part is None else column[part.members][part.own]).copy_(values)
+        (column if part is None else part.rows_of(column)).copy_(values)
 
     def share_notes(self) -> None:
         """This must follow the notes on single parts."""

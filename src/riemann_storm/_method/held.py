@@ -1,5 +1,6 @@
 """Zeros that are held: the step moves only the other entries."""
 
+import torch
 from torch import Tensor
 
 from .block import Block, Member
@@ -16,30 +17,36 @@ _GOAL, _MOST_EFFORT = 9e-4, 128
 _JUMPY = 50.0
 
 
+def free_entries(zeros: Tensor, like: Tensor) -> Tensor:
+    """1 and 0 to multiply by. On a CPU, any use of the booleans is ten to forty times slower."""
+    return (~zeros).view(torch.uint8).to(like.dtype)
+
+
 def tangent_(block: Block, zeros: Tensor, x: Tensor, gradient: Tensor, learn: bool) -> Tensor:
     """Project on the tangent vectors that keep the zeros.
 
     The exact projection would take many rounds, alternating between the two conditions.
     The reaction carries them over from step to step, so one is enough.
     """
-    gradient.masked_fill_(zeros, 0.0)
+    gradient.mul_(free := free_entries(zeros, gradient))
     if (reaction := block.state.reaction) is None:
         return gradient
     block.tangent_(x, gradient.add_(reaction))
     if learn:
-        reaction.add_(gradient, alpha=-_REACTION_WEIGHT).mul_(zeros)
-    return gradient.masked_fill_(zeros, 0.0)
+        reaction.add_(gradient, alpha=-_REACTION_WEIGHT).addcmul_(reaction, free, value=-1)
+    return gradient.mul_(free)
 
 
 def restore_(block: Block, zeros: Tensor) -> None:
     """Set the zeros in ``x``, and move the other entries back towards the manifold."""
-    x, repair = block.x.masked_fill_(zeros, 0.0), block.state.repair
+    x, repair, free = block.x, block.state.repair, free_entries(zeros, block.x)
+    x.mul_(free).add_(0.0)  # adding zero turns -0.0 into 0.0
     if repair is None:
         return
     start, efforts = x.clone(), list(map(_effort, block.members))
     is_pruned = any(member.pruned for member in block.members)
-    x.add_(repair.masked_fill_(zeros, 0.0) if is_pruned else repair, alpha=_REPAIR_MEMORY)
-    for part, stack, own in block.layout.stacks(x, (~zeros).to(x.dtype)):
+    x.add_(repair.mul_(free) if is_pruned else repair, alpha=_REPAIR_MEMORY)
+    for part, stack, own in block.layout.stacks(x, free):
         violation = block.geometry.restore_(stack, own, max(efforts[part.members]))
         if violation is not None:
             block.note(Gauge.VIOLATION, violation, part)

@@ -1,5 +1,7 @@
 """The measurements that steer the default step. ``Reading`` says what each one means."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -16,15 +18,15 @@ def inspect(block: Block, fresh: Tensor, floor: Scalars = 0.0) -> None:
     if pull is not None:
         strength = layout.norms(pull)
         idle = layout.spread(strength == 0)
-    pieces = layout.pieces(block.x, fresh, state.estimate, pull, state.average, state.squares)
-    # Adding up as we go leaves no small tensors between the large ones, to fragment the heap.
-    rows = None
-    for piece in pieces:
-        found = _row_sums(*piece, idle, floor)  # type: ignore[call-arg]
-        own = torch.stack(list(found.values()))
-        rows = own if rows is None else rows.add_(own)
-    assert rows is not None
-    total = dict(zip(found, layout.total(rows), strict=True))
+    names: list[str] = []
+
+    def row_sums(*piece: Any) -> Tensor:
+        names[:] = found = _row_sums(idle, floor, *piece)
+        return torch.stack(list(found.values()))
+
+    tensors = block.x, fresh, state.estimate, pull, state.average, state.squares
+    totals = layout.sums(row_sums, *tensors)
+    total = dict(zip(names, totals, strict=True))
 
     def cosine(name: str) -> Tensor:
         return total[name] / (total[f"{name} a"].sqrt() * total[f"{name} b"].sqrt())
@@ -46,14 +48,14 @@ def inspect(block: Block, fresh: Tensor, floor: Scalars = 0.0) -> None:
 
 
 def _row_sums(
+    idle: Tensor | None,
+    floor: Scalars,
     x: Tensor,
     fresh: Tensor,
     last: Tensor,
     pull: Tensor | None,
     average: Tensor | None,
     squares: Tensor | None,
-    idle: Tensor | None,
-    floor: Scalars,
 ) -> dict[str, Tensor]:
     """The sums that the measurements are made of, over each row of these tensors."""
     found, lengths = {}, {}

@@ -6,14 +6,14 @@ to know where a member ends, or to see it as a matrix, asks the layout.
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby, starmap
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, norms, sums
+from .._tensors import Scalars, norms
 
 # Broadcasting along rows shorter than this is slower than giving each entry its own number.
 _SHORTEST_ROW = 16
@@ -31,9 +31,13 @@ class Part(NamedTuple):
     def size(self) -> int:
         return self.members.stop - self.members.start
 
+    def rows_of(self, values: Tensor) -> Tensor:
+        """From a row for each of the block's members, those of the ``own`` ones."""
+        rows = range(self.members.start, self.members.stop)[self.own]
+        return values[rows.start : rows.stop]
 
-@functools.lru_cache(maxsize=1024)
-def parts_of(shapes: tuple[torch.Size, ...]) -> tuple[Part, ...]:
+
+def parts_of(shapes: Iterable[torch.Size]) -> tuple[Part, ...]:
     parts, start = [], 0
     for shape, run in groupby(shapes):
         parts.append(Part(shape, slice(start, start := start + len(list(run)))))
@@ -56,8 +60,10 @@ class Layout:
         """Add up, for each member, the numbers that the last axis has for its rows."""
         return rows
 
-    def sums(self, tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        return self.total(sums(tensor, dtype))
+    def sums(self, row_sums: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
+        """The ``total`` of a function of these tensors, which takes them piece by piece."""
+        # Adding up as we go leaves no small tensors between the large ones, to fragment the heap.
+        return self.total(functools.reduce(Tensor.add_, starmap(row_sums, self.pieces(*tensors))))
 
     def norms(self, tensor: Tensor) -> Tensor:
         return norms(tensor)

@@ -89,7 +89,7 @@ def apply_(block: Block, direction: Tensor, plan: Plan, floor: Scalars) -> None:
             layout.pieces(layer, shares),
         )
         if isinstance(plainness := plan.plainness, Tensor):
-            plainness = plainness[part.members][part.own].view(-1, 1, 1, 1)
+            plainness = part.rows_of(plainness).view(-1, 1, 1, 1)
         if plainness is not None:
             _renew(levels, layer, pieces, plan.faint, plainness)
         for rows, row_shares in pieces:

@@ -85,7 +85,7 @@ def aim(block: Block, plan: Plan) -> None:
     preconditioner.apply_(block, direction, plan, floor)
     # P leads out of the tangent space. Restoring zeros, or absorbing the move, takes that part out.
     if (zeros := block.held) is not None:
-        direction.masked_fill_(zeros, 0.0)
+        direction.mul_(held.free_entries(zeros, direction))
     elif not block.geometry.absorbs:
         block.tangent_(block.x, direction)
 

@@ -77,20 +77,21 @@ def _importance(block: Block) -> Tensor | None:
 
 
 def set_zeros(
-    geometry: Geometry, x: Tensor, zeros: Tensor, held: Tensor | None = None, near: bool = True
+    geometry: Geometry, x: Tensor, zeros: Tensor, held: Tensor | None = None, counted: bool = False
 ) -> tuple[Tensor, bool]:
     """A feasible point by ``x`` with as many of ``zeros`` as fit, and whether nearly all did.
 
-    With zeros ``held``, ``x`` itself is only close to the manifold. With ``near``, zeros that
-    would move a point of fixed norm far do not count as fitting.
+    With zeros ``held``, ``x`` itself is only close to the manifold. Those, and ``counted``
+    ones, are an exact number that the user asked for. The latter may move the point far.
     """
     sizes = x[zeros].abs()
     if not sizes.any() and held is None:
         return x, True
-    farthest = _FARTHEST * norms(x).item() if near and geometry.compact else math.inf
+    farthest = _FARTHEST * norms(x).item() if geometry.compact and not counted else math.inf
     for share in _SHARES if sizes.any() else (1.0,):
         largest = sizes.kthvalue(math.ceil(share * len(sizes))).values if len(sizes) else 0.0
-        point = geometry.restrict(x, ~(zeros & (x.abs() <= largest)))
+        support = ~(zeros & (x.abs() <= largest))
+        point = geometry.restrict(x, support, may_shed=held is None and not counted)
         if point is not None and norms(point - x).item() <= farthest:
             return point, int(point[zeros].count_nonzero()) <= _NEGLIGIBLE_SHARE * len(sizes)
     return x if held is None else geometry.project(x), False

@@ -6,13 +6,13 @@ collectives. There a group makes a few large blocks, however many layers it has.
 """
 
 import math
-from collections.abc import Container, Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._method.layout import Layout, Packed, Part, parts_of
+from .._method.layout import Layout, Packed, parts_of
 from .._method.preconditioner import rank_of
 from .._tensors import as_real
 from ..geometry import Geometry
@@ -31,31 +31,50 @@ _CUTS, _LEAST_CUT, _LEAST_SHARDED_CUT = 4, 2**22, 2**25
 _ROW, _SMALL = 64, 2**12
 
 
-class Batch(NamedTuple):
-    """What the host knows of a block while its members stay the same. It holds no tensor."""
+class Form(NamedTuple):
+    """The first arguments of ``Member``, which stay the same from step to step."""
 
-    #: For each member, the first arguments of ``Member``.
-    forms: list[tuple[Geometry, int, torch.Size, float, int]]
-    parts: tuple[Part, ...]
-    most: float = math.inf
-    #: If the block works on shards: how they are cut, and each rank's number of each part.
-    split: Split | None = None
-    owners: tuple[tuple[int, ...], ...] = ()
+    geometry: Geometry
+    position: int
+    shape: torch.Size
+    root_size: float
+    rank: int
 
     @classmethod
-    def of(cls, group: Group, positions: list[int], most: float = math.inf) -> "Batch":
-        geometry, forms = group.geometry(positions[0]), []
-        for position in positions:
-            shape = as_real(group.parameters[position].detach()).shape
-            forms.append(
-                (geometry, position, shape, shape.numel() ** 0.5, rank_of(geometry, shape))
-            )
-        return cls(forms, parts_of(tuple(form[2] for form in forms)), most)
+    def of(cls, group: Group, position: int) -> "Form":
+        geometry = group.geometry(position)
+        shape = as_real(group.parameters[position].detach()).shape
+        return cls(geometry, position, shape, shape.numel() ** 0.5, rank_of(geometry, shape))
+
+
+class Batch:
+    """What the host knows of a block while its members stay the same. It holds no tensor."""
+
+    def __init__(self, group: Group, positions: list[int], most: float = math.inf) -> None:
+        self.positions, self._most = positions, most
+        self.forms = [Form.of(group, position) for position in positions]
+        self.parts = parts_of([form.shape for form in self.forms])
+        #: If the block works on shards: how they are cut, and each rank's number of each part.
+        self.split: Split | None = None
+        self.owners: Sequence[Sequence[int]] = ()
 
     def layout(self, device: torch.device) -> Layout:
         if self.split is not None:
             return Sharded(self.parts, device, self.split, self.owners)
-        return Layout(self.parts, self.most) if len(self.parts) == 1 else Packed(self.parts, device)
+        if len(self.parts) > 1:
+            return Packed(self.parts, device)
+        return Layout(self.parts, self._most)
+
+
+class _Pile(NamedTuple):
+    """What parameters must have in common to share a block."""
+
+    geometry: Geometry
+    split: Split | None
+    size_class: Hashable
+    age: Hashable
+    dtype: torch.dtype
+    device: torch.device
 
 
 def counts_launches(device: torch.device) -> bool:
@@ -95,7 +114,7 @@ class Batcher:
             group.check_options()
             batches = self._arranged(group, moving, ages)
             self._known[group.index] = signature, batches
-            packed = {form[1] for batch in batches if len(batch.forms) > 1 for form in batch.forms}
+            packed = {at for batch in batches if len(batch.positions) > 1 for at in batch.positions}
             for position, parameter in enumerate(group.parameters):
                 if position not in packed and (record := table.get(parameter)):
                     record.update(records.detach(record))
@@ -108,7 +127,7 @@ class Batcher:
         packs = all(term._packs() for term in group.terms) and not (
             group.terms and group.has_foreign
         )
-        piles: dict[Hashable, list[int]] = {}
+        piles: dict[_Pile, list[int]] = {}
         for position, record in moving.items():
             parameter, geometry = group.parameters[position], group.geometry(position)
             if (shape := record["estimate"].shape) != as_real(parameter.detach()).shape:
@@ -124,33 +143,32 @@ class Batcher:
                 kind: Hashable = position
             else:
                 kind = _size_class(parameter, split, total)
-            key = (geometry, split if geometry.embedded else None, kind, ages[position])
-            piles.setdefault((*key, parameter.dtype, parameter.device), []).append(position)
+            split = split if geometry.embedded else None
+            key = _Pile(geometry, split, kind, ages[position], parameter.dtype, parameter.device)
+            piles.setdefault(key, []).append(position)
 
         batches, self._loads[group.index] = [], []
-        for (_, split, *_), pile in piles.items():  # type: ignore[misc]
+        for key, pile in piles.items():
             most = _limits(group.parameters[pile[0]], total)[1]
             runs: dict[int, list[int]] = {}
             offset = 0
             for position in sorted(pile, key=lambda at: _order(group.parameters[at])):
                 runs.setdefault(offset // most, []).append(position)
                 offset += group.parameters[position].numel()
-            batches += [self._batch(group, run, most, split) for run in runs.values()]
+            batches += [self._batch(group, run, most, key.split) for run in runs.values()]
         return batches
 
     def _batch(self, group: Group, positions: list[int], most: int, split: Split | None) -> Batch:
         is_cached = not counts_launches(group.parameters[positions[0]].device)
-        batch = Batch.of(group, positions, _CPU_PIECE if is_cached else most)
+        batch = Batch(group, positions, _CPU_PIECE if is_cached else most)
         if split is None:
             return batch
-        ranks = [batch.forms[part.members.start][4] for part in batch.parts]
-        weight = 4 if batch.forms[0][0].compact else 1
-        costs = [
-            weight * p.shape.numel() * rank for p, rank in zip(batch.parts, ranks, strict=True)
-        ]
+        forms = (batch.forms[part.members.start] for part in batch.parts)
+        costs = [(4 if f.geometry.compact else 1) * f.shape.numel() * f.rank for f in forms]
         earlier = [loads for index, loads in self._loads.items() if index < group.index]
-        owners = assign(batch.parts, costs, split, self._loads[group.index], earlier)
-        return batch._replace(split=split, owners=owners)
+        batch.split = split
+        batch.owners = assign(batch.parts, costs, split, self._loads[group.index], earlier)
+        return batch
 
 
 def _age(record: Record, oldest: int, is_closed: bool) -> Hashable:

@@ -31,8 +31,8 @@ class Binding:
     """
 
     def __init__(self, group: Group, batch: Batch, own: Mapping[int, Record]) -> None:
-        self.parameters = [group.parameters[form[1]] for form in batch.forms]
-        self.records = [own[form[1]] for form in batch.forms]
+        self.parameters = [group.parameters[position] for position in batch.positions]
+        self.records = [own[position] for position in batch.positions]
         first = self.parameters[0]
         self._dtype, self._device = working_dtype(first.dtype), first.device
         self._layout = layout = batch.layout(self._device)
@@ -57,7 +57,7 @@ class Binding:
     @classmethod
     def alone(cls, group: Group, position: int, record: Record) -> "Binding":
         """One whole parameter, with its point loaded."""
-        binding = cls(group, Batch.of(group, [position]), {position: record})
+        binding = cls(group, Batch(group, [position]), {position: record})
         binding.load_point()
         return binding
 

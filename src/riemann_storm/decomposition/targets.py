@@ -145,7 +145,7 @@ def penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:
 
 
 def _with_zeros(x: Tensor, zeros: Tensor) -> Tensor:
-    return set_zeros(Stiefel(), x[None], zeros[None], near=False)[0][0]
+    return set_zeros(Stiefel(), x[None], zeros[None], counted=True)[0][0]
 
 
 def without_overlap(x: Tensor, zeros: Tensor) -> Tensor:

@@ -52,8 +52,11 @@ class Geometry(ABC):
         """The largest error in the manifold's defining equations."""
 
     @abstractmethod
-    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
-        """A point near ``x`` that is zero outside ``support`` as far as it can be, or None."""
+    def restrict(self, x: Tensor, support: Tensor, may_shed: bool) -> Tensor | None:
+        """A point near ``x`` that is zero outside ``support`` as far as it can be, or None.
+
+        With ``may_shed``, tiny entries inside the support can become zero too.
+        """
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The Riemannian gradient that belongs to a Euclidean one."""

@@ -32,7 +32,7 @@ class Euclidean(Geometry):
     def violation(self, x: Tensor) -> float:
         return 0.0
 
-    def restrict(self, x: Tensor, support: Tensor) -> Tensor:
+    def restrict(self, x: Tensor, support: Tensor, may_shed: bool) -> Tensor:
         return x.masked_fill(~support, 0.0)
 
 
@@ -58,7 +58,7 @@ class Sphere(Geometry):
     def violation(self, x: Tensor) -> float:
         return (widest(x).square().sum(-1) - 1).abs().max().item()
 
-    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
+    def restrict(self, x: Tensor, support: Tensor, may_shed: bool) -> Tensor | None:
         point = self.project(widest(x).masked_fill(~support, 0.0))
         return point.to(x.dtype) if point.isfinite().all() else None
 

@@ -69,7 +69,7 @@ class GeooptGeometry(Geometry):
             return math.nan
         return ((self.project(x) - x).abs().max() / x.abs().max().clamp_min(1)).item()
 
-    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
+    def restrict(self, x: Tensor, support: Tensor, may_shed: bool) -> Tensor | None:
         point = x.masked_fill(~support, 0.0)
         for candidate in (point, self.project(point)):
             feasible = self.violation(candidate) <= 100 * torch.finfo(x.dtype).eps

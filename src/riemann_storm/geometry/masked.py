@@ -5,40 +5,46 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import norms, spread, widest
+from .._tensors import norms, spread, times, widest
 from .polar import defect
 
 _NEWTON_ROUNDS = 100
-_PATIENCE = 20
+# The rounds after which a stall makes new zeros, and those after which it gives some up.
+_SHEDDING, _PATIENCE = 4, 20
+# No entry over this share of a column's root mean square is shed.
+_SHED_SHARE = 0.014
 _CG_ROUNDS, _CG_ROUNDS_IN_TRAINING = 150, 12
 # The ridge, over the error. A small one gives up fewer zeros, and a large one needs fewer rounds.
 _EXACT_RIDGE, _TRAINING_RIDGE = 5e-4, 0.3
 
 
-def orthonormal_on_support(x: Tensor, support: Tensor) -> Tensor | None:
+def orthonormal_on_support(x: Tensor, support: Tensor, may_shed: bool) -> Tensor | None:
     """Solve ``X'X = I`` near ``x`` with ``X = 0`` outside ``support``; None if that fails.
 
     This is Newton's method with least-norm corrections. With ``M`` the mask, these have the
     form ``M * (X S)`` for a symmetric ``S``, so they leave every zero in place.
 
     Columns that overlap in a few tiny entries, or a nearly square matrix with more zeros than
-    freedom, make Newton's method stall. Then the zeros most in its way are given up.
+    freedom, make Newton's method stall. With ``may_shed``, entries below the error then become
+    zeros too, which parts those columns. Failing that, the zeros most in the way are given up.
     """
     point = widest(x).masked_fill(~support, 0.0)
     mask = support.to(x.dtype)
     goal = max(16 * torch.finfo(point.dtype).eps, 0.1 * torch.finfo(x.dtype).eps)
     enough = max(16 * goal, 8 * torch.finfo(x.dtype).eps)  # where convergence is slow
-    last_error = 1.0
+    last_error, negligible = 1.0, _SHED_SHARE / math.sqrt(x.shape[1])
     for round_ in range(_NEWTON_ROUNDS):
         excess = defect(point)
         error = excess.abs().max().item()
-        stalled = round_ >= _PATIENCE and error > last_error / 2
+        stalled, negligible = error > last_error / 2, min(negligible, error)
         if error <= (enough if round_ >= _PATIENCE // 2 else goal):
             return point.to(x.dtype).masked_fill(mask == 0, 0.0)
         if not error < 1.0:  # an empty column, or divergence
             return None
-        if stalled:
+        if stalled and round_ >= _PATIENCE:
             _give_up_zeros(mask, point, excess.abs() > 0.6 * error)
+        elif stalled and round_ >= _SHEDDING and may_shed:
+            excess = defect(point.mul_(mask.mul_(point.abs() > negligible)))
         # A correction need not be accurate, so the dtype of x will do for it.
         point += _correction(
             point.to(x.dtype),
@@ -112,7 +118,7 @@ def _correction(
     search = residual / diagonal
     energy = dot(residual, search)
     for round_ in range(1, rounds + 1):
-        move = (point @ search).mul_(mask)
+        move = times(point, search).mul_(mask)
         half = point.mT @ move
         image = (half + half.mT).addcmul_(ridge, search)
         length = energy / dot(search, image)
@@ -129,4 +135,4 @@ def _correction(
 
 
 def _largest(matrices: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(matrices, math.inf, (1, 2), keepdim=True)
+    return matrices.abs().amax((1, 2), keepdim=True)

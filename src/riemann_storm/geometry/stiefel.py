@@ -132,8 +132,8 @@ class Stiefel(Geometry):
     def violation(self, x: Tensor) -> float:
         return orthogonality_error(self.as_tall(x))
 
-    def restrict(self, x: Tensor, support: Tensor) -> Tensor | None:
-        tall = orthonormal_on_support(self.as_tall(x), self.as_tall(support))
+    def restrict(self, x: Tensor, support: Tensor, may_shed: bool) -> Tensor | None:
+        tall = orthonormal_on_support(self.as_tall(x), self.as_tall(support), may_shed)
         return None if tall is None else self._shaped_like(x, tall)
 
     def restore_(self, x: Tensor, mask: Tensor, effort: int) -> Tensor:

@@ -81,9 +81,9 @@ FAINT_ENTRY = 0.3
 
 # The average
 
-#: The newest point weighs this over the steps that the average spans. Under a penalty the weights
-#: go on drifting towards their zeros, so there old points count for less.
-RECENCY, PENALISED_RECENCY = 4.0, 13.0
+#: The newest point weighs this over the steps that the average spans. Penalised weights go on
+#: drifting towards their zeros, and a network's never arrive, so there old points count for less.
+RECENCY, DRIFTING_RECENCY = 4.0, 13.0
 
 # The plain step
 

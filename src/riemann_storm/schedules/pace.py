@@ -110,7 +110,7 @@ def average_weight(pace: AutoPace, is_penalised: bool, chance: float) -> float:
     Noise scatters the points around the average, which therefore lies downhill. If it lies
     uphill, beyond ``chance``, it lags behind real progress, and its span shrinks.
     """
-    recency = c.PENALISED_RECENCY if is_penalised else c.RECENCY
+    recency = c.DRIFTING_RECENCY if is_penalised or pace.is_in_network else c.RECENCY
     if pace.lead > chance / 2:
         pace.span *= 1 - 1 / recency
     pace.span += 1
