@@ -20,14 +20,10 @@ _RUN = 30
 PUBLISHED = Path(__file__).parents[1] / "docs" / "benchmarks" / "data"
 
 
-def start() -> None:
-    """Use one thread, and say what the figures were measured on."""
-    torch.set_num_threads(1)
-    processor = platform.processor() or platform.machine()
-    if (info := Path("/proc/cpuinfo")).exists():
-        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
-        processor = names[0].split(":")[1].strip() if names else processor
-    print(f"{processor}, one thread, torch {torch.__version__}\n", flush=True)
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    return named[1] if named else platform.processor() or platform.machine()
 
 
 def timed(task: Callable[..., Value], *arguments: object) -> tuple[Value, float]:
@@ -124,16 +120,41 @@ def best_on_grid(score: Callable[[GridPoint], float], start: GridPoint) -> GridP
     return best
 
 
-def add_device_option(parser: argparse.ArgumentParser) -> None:
-    text = "such as cuda or mps; give each device its own --output"
-    parser.add_argument("--device", type=torch.device, default="cpu", help=text)
+class Parser(argparse.ArgumentParser):
+    """A benchmark's command line, with the options that all have.
+
+    With ``starts`` it has that option too. Each keyword of ``selections`` adds an option that
+    picks some of those names, and by default all.
+    """
+
+    def __init__(
+        self, text: str | None, starts: int = 0, device: bool = False, **selections: Iterable[str]
+    ) -> None:
+        super().__init__(description=text, formatter_class=argparse.RawDescriptionHelpFormatter)
+        for option, names in selections.items():
+            self.add_argument(f"--{option}", nargs="+", choices=names, default=list(names))
+        if starts:
+            self.add_argument("--starts", type=positive, default=starts, help="the seeds to run")
+        if device:
+            text = "such as cuda or mps; give each device its own --output"
+            self.add_argument("--device", type=torch.device, default="cpu", help=text)
+        text = "the folder for the raw rows, from which a run also resumes"
+        self.add_argument("--output", type=Path, default="results", help=text)
+        text = "run the rivals' tuning again, instead of reading it from the published rows"
+        self.add_argument("--retune", action=_Retune, nargs=0, help=text)
+
+    def start(self, argv: list[str] | None = None) -> argparse.Namespace:
+        """Read the options, use one thread, and say what the figures are measured on."""
+        options = self.parse_args(argv)
+        torch.set_num_threads(1)
+        print(f"{_processor()}, one thread, torch {torch.__version__}\n", flush=True)
+        return options
 
 
-def add_output_option(parser: argparse.ArgumentParser) -> None:
-    text = "the folder for the raw rows, from which a run also resumes"
-    parser.add_argument("--output", type=Path, default="results", help=text)
-    text = "run the rivals' tuning again, instead of reading it from the published rows"
-    parser.add_argument("--retune", action=_Retune, nargs=0, help=text)
+def positive(text: str) -> int:
+    if (count := int(text)) < 1:
+        raise argparse.ArgumentTypeError(f"must be positive, not {count}")
+    return count
 
 
 class _Retune(argparse.Action):

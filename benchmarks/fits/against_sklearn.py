@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from harness import Results, add_output_option, print_table, start, timed
+from harness import Parser, Results, print_table, timed
 from pca import problems
 from sklearn import decomposition
 from sklearn.base import BaseEstimator
@@ -97,14 +97,12 @@ def compare(name: str, data: np.ndarray, options: argparse.Namespace) -> Iterato
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__)
     problems.add_data_option(parser)
     parser.add_argument(
         "--cap", type=float, default=15, help="seconds for scikit-learn's SparsePCA"
     )
-    add_output_option(parser)
-    options = parser.parse_args()
-    start()
+    options = parser.start()
     names = [name for name in problems.REAL_DATA if problems.is_available(name, options.data)]
     sets = {name: problems.real_data(name, options.data).numpy() for name in names}
     header = ["data", "zeros", "variance kept, ours", "MiniBatchSparsePCA", "our seconds"]

@@ -4,7 +4,6 @@ Rivals are a greedy search, thresholded PCA, abess and published figures. Only a
 orthonormal loadings sets the mark. Features are standardised.
 """
 
-import argparse
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from harness import Results, add_output_option, print_table, start, timed
+from harness import Parser, Results, print_table, timed
 from pca import problems
 from scipy.linalg import eigh
 from sklearn import datasets
@@ -174,11 +173,9 @@ def summary(cells: list[dict[str, Result]]) -> list[str]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__)
     problems.add_data_option(parser)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     results, folder = Results(options.output / "few_loadings.jsonl", Result), options.data
     names = [name for name in RANKS if name != STOCKS and problems.is_available(name, folder)]
     names = [STOCKS, *names] if folder and (folder / STOCKS_FILE).exists() else names

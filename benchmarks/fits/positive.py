@@ -3,11 +3,10 @@
 A count is asked for both as n_nonzero and as the equal share. Features are standardised.
 """
 
-import argparse
 from typing import NamedTuple
 
 import numpy as np
-from harness import Results, add_output_option, print_table, start, timed
+from harness import Parser, Results, print_table, timed
 from pca import problems
 from threadpoolctl import threadpool_limits
 
@@ -36,11 +35,9 @@ def compare(
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__)
     problems.add_data_option(parser)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     results = Results(options.output / "positive.jsonl", Comparison)
 
     def row(name: str) -> list[str]:

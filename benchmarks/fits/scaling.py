@@ -1,19 +1,10 @@
 """How the time and memory of SparsePCA(10, sparsity=0.75) grow with the data. Linux only."""
 
-import argparse
 import multiprocessing
 from typing import NamedTuple
 
 import numpy as np
-from harness import (
-    Results,
-    add_output_option,
-    megabytes,
-    print_table,
-    reset_peak_memory,
-    start,
-    timed,
-)
+from harness import Parser, Results, megabytes, print_table, reset_peak_memory, timed
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -65,10 +56,8 @@ def row(size: tuple[int, int, float | None], results: Results[Fit]) -> list[str]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_output_option(parser)
-    results = Results(parser.parse_args().output / "estimator_scaling.jsonl", Fit)
-    start()
+    parser = Parser(__doc__)
+    results = Results(parser.start().output / "estimator_scaling.jsonl", Fit)
     with threadpool_limits(1):
         rows = (row(size, results) for size in SIZES)
         print_table(["data", "solver", "seconds", "MB beyond the data"], rows)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import pytest
-from harness import Results, add_output_option, print_table, start
+from harness import Parser, Results, print_table
 
 from nets import ordinary
 from nets import penalty as networks
@@ -117,11 +117,7 @@ def rows(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
+    parser = Parser(__doc__, starts=2, rules=RULES)
     parser.add_argument("--witnesses", nargs="+", help="instead of each rule's own")
-    parser.add_argument("--starts", type=int, default=2)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     print_table(["rule", "witness", "score, by seed", "without the rule"], rows(options))

@@ -1,10 +1,9 @@
 """The copying task, on which orthogonal recurrent weights are usually tested, with our defaults."""
 
-import argparse
 import math
 
 import torch
-from harness import Results, add_output_option, print_table, start
+from harness import Parser, Results, print_table
 
 from nets.ordinary import Score
 from nets.zoo.plain import copying_task
@@ -22,12 +21,7 @@ def score(case: str, seed: int) -> Score:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--starts", type=int, default=3)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = Parser(__doc__, starts=3, cases=CASES).start(argv)
     results = Results(options.output / "copying.jsonl", Score)
 
     def row(case: str) -> list[object]:

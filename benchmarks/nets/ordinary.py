@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from harness import Results, add_output_option, print_table, start
+from harness import Parser, Results, print_table
 from torch import nn
 
 from nets.zoo import PROBLEMS, unseen
@@ -53,11 +53,7 @@ def rows(options: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--starts", type=int, default=3)
+    parser = Parser(__doc__, starts=3, problems=PROBLEMS)
     parser.add_argument("--length", type=int, default=1, help="run this many times as long")
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     print_table(["problem", "AdamW's loss", "ours", "ratio"], rows(options))

@@ -6,13 +6,12 @@ pruning    Sparsity, against unconstrained networks under AdamW with magnitude p
 pattern    the same for 2:4, against torch.ao.pruning
 """
 
-import argparse
 import functools
 import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from harness import GridPoint, Results, add_output_option, best_on_grid, print_table, start
+from harness import GridPoint, Parser, Results, best_on_grid, print_table
 
 from nets import pattern, pruning
 from nets.architectures import TASKS, Task
@@ -156,17 +155,11 @@ def stress_row(name: str, results: Results[Outcome]) -> list[str]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = Parser(__doc__, starts=3, networks=TASKS)
     parser.add_argument(
         "part", nargs="?", choices=("penalty", "stress", "pruning", "pattern"), default="penalty"
     )
-    parser.add_argument("--networks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--starts", type=int, default=3)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     results = Results(options.output / "networks.jsonl", Outcome)
     if options.part == "penalty":
         header = ["network", "Adam's rates", "its objective", "ours, equal steps", "equal time"]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import peft
 import torch
 import transformers
-from harness import GridPoint, Results, add_output_option, best_on_grid, print_table, start, timed
+from harness import GridPoint, Parser, Results, best_on_grid, print_table, timed
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
@@ -169,16 +169,13 @@ class Race:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__, starts=1)
     parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
     text = "a folder with banking-train.csv and banking-test.csv"
     parser.add_argument("--data", type=Path, required=True, help=text)
     parser.add_argument("--kinds", nargs="*", choices=STARTS, default=list(STARTS))
     parser.add_argument("--draw", choices=STARTS, help="also draw this race")
-    parser.add_argument("--starts", type=int, default=1)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     transformers.logging.set_verbosity_error(), transformers.logging.disable_progress_bar()
     header = ["trained", "AdamW's rates", "its accuracy", "ours", "ours at lr=0.1"]
     print_table(header, (Race(options, kind).row() for kind in options.kinds))

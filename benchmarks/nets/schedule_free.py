@@ -3,9 +3,7 @@
 Neither has a constraint or a penalty.
 """
 
-import argparse
-
-from harness import Results, add_output_option, print_table, start
+from harness import Parser, Results, print_table
 from schedulefree import AdamWScheduleFree
 
 from nets.architectures import TASKS, Task
@@ -32,12 +30,7 @@ def ours(task: Task, seed: int) -> Outcome:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--starts", type=int, default=3)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = Parser(__doc__, starts=3, networks=TASKS).start(argv)
     results = Results(options.output / "schedule_free.jsonl", Outcome)
 
     def row(name: str) -> list[str]:

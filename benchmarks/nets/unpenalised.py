@@ -11,15 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from harness import (
-    GridPoint,
-    Pace,
-    Results,
-    add_output_option,
-    best_on_grid,
-    print_table,
-    start,
-)
+from harness import GridPoint, Pace, Parser, Results, best_on_grid, print_table
 from pogo import POGO
 from pogo.base import VectorAdam
 from torch import Tensor, nn
@@ -199,13 +191,7 @@ class Race:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", nargs="+", choices=STARTS, default=list(STARTS))
-    parser.add_argument("--rivals", nargs="+", choices=RIVALS, default=list(RIVALS))
-    parser.add_argument("--starts", type=int, default=3)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = Parser(__doc__, starts=3, networks=STARTS, rivals=RIVALS).start(argv)
     header = ["network", "rival", "its rates", "its loss"]
     header += [
         "our time for a step / its",

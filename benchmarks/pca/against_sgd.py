@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from harness import Results, add_output_option, best_on_grid, print_table, start, state_size
+from harness import Parser, Results, best_on_grid, print_table, state_size
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -182,13 +182,10 @@ def plot(tables: dict[problems.Case, dict[str, Entry]], axis: str, path: Path) -
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__, starts=6)
     problems.add_data_option(parser)
     parser.add_argument("--seconds", type=float, default=1.0, help="for each run")
-    parser.add_argument("--starts", type=int, default=6)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     results = Results(options.output / "against_sgd.jsonl", Trace)
     cases = [case for case in problems.SIX_CASES if problems.is_available(case.data, options.data)]
     tables = {case: compete(case, results, options) for case in cases}

@@ -1,11 +1,10 @@
 """Two long checks of the default: ill-conditioned compressed modes, and drift in float32."""
 
-import argparse
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from harness import Results, add_output_option, print_table, start
+from harness import Parser, Results, print_table
 
 from pca.reference_problems import COMPRESSED_MODES, CompressedModes, kinetic_energy
 from riemann_storm import L1, StoRADARM
@@ -59,13 +58,10 @@ def drift(steps: int) -> float:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__, starts=5)
     parser.add_argument("--steps", type=int, default=3000)
-    parser.add_argument("--starts", type=int, default=5)
     parser.add_argument("--drift-steps", type=int, default=100_000)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     results = Results(options.output / "compressed_modes.jsonl", Solution)
     print_table(
         ["n", "r", "μ", "published", "ours, mean", "gap", "worst gap", "zeros (published)"],

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from harness import Results, add_output_option, best_on_grid, print_table, start
+from harness import Parser, Results, best_on_grid, print_table
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -184,7 +184,7 @@ def plot(table: Table, path: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__)
     problems.add_data_option(parser)
     parser.add_argument("--starts", type=int, help="3, or 1 with --quick")
     parser.add_argument("--all", action="store_true", help="every row of the paper, not six")
@@ -193,15 +193,13 @@ def main(argv: list[str] | None = None) -> None:
         "--allowance", type=float, default=8.0, help="seconds for a run with no stopping rule"
     )
     parser.add_argument("--quick", action="store_true", help="one start and a cap of 1 second")
-    add_output_option(parser)
-    options = parser.parse_args(argv)
+    options = parser.start(argv)
     if options.cap is None:
         options.cap = 1.0 if options.quick else math.inf
     if options.starts is None:
         options.starts = 1 if options.quick else 3
     if not (options.starts > 0 and options.cap > 0 and 0 < options.allowance < math.inf):
         parser.error("--starts, --cap and --allowance must be positive")
-    start()
     results = Results(options.output / "paper.jsonl", Trace)
     rows = list(published_figures()) if options.all else USUAL_ROWS
     sections = {

@@ -12,15 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
-from harness import (
-    GridPoint,
-    Pace,
-    Results,
-    add_output_option,
-    best_on_grid,
-    print_table,
-    start,
-)
+from harness import GridPoint, Pace, Parser, Results, best_on_grid, print_table
 from nets.training import cosine
 from pogo import POGO, base
 from torch import Tensor, nn
@@ -229,12 +221,9 @@ class Race:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__, starts=3)
     problems.add_data_option(parser)
-    parser.add_argument("--starts", type=int, default=3)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     cases = (case for case in CASES if problems.is_available(case.data, options.data))
     print("our time / the rival's (its steps)\n")
     rows = (row for case in cases for row in Race(case, options).rows())

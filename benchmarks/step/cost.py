@@ -3,12 +3,11 @@
 Gradients are ready-made, so only the optimizers are timed.
 """
 
-import argparse
 import itertools
 from collections.abc import Callable, Sequence
 
 import torch
-from harness import Pace, Results, add_device_option, add_output_option, print_table, start
+from harness import Pace, Parser, Results, print_table
 from nets.architectures import TASKS
 from nets.training import others
 from pogo import POGO
@@ -110,12 +109,9 @@ def on_transformer(case: str, seconds: float, device: torch.device) -> Pace:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = Parser(__doc__, device=True)
     parser.add_argument("--seconds", type=float, default=1.5, help="for each figure")
-    add_device_option(parser)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = parser.start(argv)
     results = Results(options.output / "step_cost.jsonl", Pace)
 
     def cells(name: str, measure: Callable[..., Pace], *arguments: object) -> list[str]:

@@ -4,20 +4,11 @@ Each figure comes from a new process, with 100 million float32 weights and ready
 On the CPU that is resident memory, which needs Linux. Elsewhere it is what torch has allocated.
 """
 
-import argparse
 import multiprocessing
 from typing import NamedTuple
 
 import torch
-from harness import (
-    Results,
-    add_device_option,
-    add_output_option,
-    megabytes,
-    print_table,
-    reset_peak_memory,
-    start,
-)
+from harness import Parser, Results, megabytes, print_table, reset_peak_memory
 from torch import nn
 
 from riemann_storm import L1, StoRADARM
@@ -73,12 +64,8 @@ def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.de
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_output_option(parser)
-    add_device_option(parser)
-    options = parser.parse_args(argv)
+    options = Parser(__doc__, device=True).start(argv)
     results = Results(options.output / "memory.jsonl", Peak)
-    start()
 
     def row(count: int, side: int, orthogonal: bool) -> list[str]:
         label = f"{count} of {side} x {side}" + ", orthogonal" * orthogonal

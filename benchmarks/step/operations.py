@@ -3,7 +3,6 @@
 They are counted at torch's dispatcher, less views and allocations, so any device will do.
 """
 
-import argparse
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from unittest import mock
 
 import torch
 import torchvision
-from harness import Results, add_device_option, add_output_option, print_table, start, timed
+from harness import Parser, Results, print_table, timed
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -106,13 +105,7 @@ def count(network: str, case: str, device: torch.device) -> Count:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
-    parser.add_argument("--cases", nargs="+", choices=PENALTIES, default=list(PENALTIES))
-    add_device_option(parser)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = Parser(__doc__, device=True, networks=NETWORKS, cases=PENALTIES).start(argv)
     results = Results(options.output / "operations.jsonl", Count)
 
     def row(network: str, case: str) -> list[str]:

@@ -3,14 +3,13 @@
 It counts each rank's matrix products and collectives, and compares the weights.
 """
 
-import argparse
 import os
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from harness import Results, add_output_option, print_table, start
+from harness import Parser, Results, print_table
 from torch import Tensor, distributed, nn
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import distribute_tensor
@@ -106,10 +105,7 @@ def on_rank(rank: int, folder: Path, output: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_output_option(parser)
-    options = parser.parse_args(argv)
-    start()
+    options = Parser(__doc__).start(argv)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.spawn(on_rank, (Path(folder), options.output), nprocs=RANKS)
