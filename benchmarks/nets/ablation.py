@@ -55,7 +55,7 @@ RULES = {
     "short average": Rule({"DRIFTING_RECENCY": constants.RECENCY}, "transformer-48"),
     "dual memory": Rule({"NOISE_MEMORY": 0.0}, "default_step.py true_zeros_under_noise and cosine"),
     "limit on the memory": Rule({"LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"),
-    "dual following": Rule({"DUAL_FOLLOWING": 2.0}, "loops.py schedulers and bare"),
+    "dual following": Rule({"DUAL_FOLLOWING": 2.0}, "loops.py schedulers_keep and False"),
     "trust": Rule({"TRUST": HUGE}, "default_step.py true_zeros_of_sparse_pca or escape"),
     "search": Rule({"SEARCH_BOOST": 0.0}, "auto_schedule.py compressed"),
     "softening": Rule({"SOFTENING": 10.0}, "default_step.py escape"),

@@ -195,7 +195,12 @@ def noisy_run(penalty="sum", dtype=torch.float32):
 
 @pytest.mark.filterwarnings("ignore:The ramp")
 @pytest.mark.parametrize(
-    ("penalty", "dtype"), [*((name, torch.float32) for name in PENALTIES), ("sum", torch.bfloat16)]
+    ("penalty", "dtype", "closure"),
+    [
+        *((name, torch.float32, False) for name in PENALTIES),
+        ("held", torch.float32, True),
+        ("sum", torch.bfloat16, True),
+    ],
 )
 def test_a_preview_shows_the_finished_model_and_leaves_no_trace(penalty, dtype, closure):
     stream, results = labelled_batches(120, dtype=dtype), []

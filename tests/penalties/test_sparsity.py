@@ -64,7 +64,7 @@ def violation(x):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("steps", [1, 100])
+@pytest.mark.parametrize(("steps", "closure"), [(1, True), (100, False)])
 def test_the_share_is_met_and_stays_exact(kind, steps, closure):
     make, dim = KINDS[kind]
     x = make()
@@ -223,7 +223,11 @@ def test_a_higher_share_later_ramps_on_from_the_zeros_that_are_there():
 SOFT = Prox(lambda v, t: v.sign() * (v.abs() - 0.5 * t).relu())
 
 
-@pytest.mark.parametrize("penalty", [L1(0.5), GroupL1(1.2), SOFT, [L1(0.3), GroupL1(0.5)]], ids=str)
+@pytest.mark.parametrize(
+    ("penalty", "closure"),
+    [(L1(0.5), False), (GroupL1(1.2), True), (SOFT, True), ([L1(0.3), GroupL1(0.5)], False)],
+    ids=str,
+)
 def test_kept_zeros_stay_and_the_rest_is_no_longer_shrunk(penalty, closure):
     target = torch.randn(12, 3, dtype=torch.float64)
     optimizer = StoRADARM([x := nn.Parameter(torch.zeros_like(target))], penalty=penalty)

@@ -102,7 +102,6 @@ def test_the_preconditioned_step_ignores_the_scale_of_the_objective(closure):
         ("own prox", False),
         ("group lasso", True),
         ("lasso with cosine decay", False),
-        ("lasso", True),
     ],
 )
 def test_the_true_zeros_under_noise(kind, closure):

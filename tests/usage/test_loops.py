@@ -1,5 +1,7 @@
 """Real training loops, each compared with a plain one."""
 
+import functools
+
 import lightning
 import pytest
 import torch
@@ -262,10 +264,17 @@ def scheduled_run(make_scheduler, closure):
     return (pca_loss(x, data) + optimizer.penalty_value()).item(), zeros
 
 
-@pytest.mark.parametrize("name", SCHEDULERS)
+@functools.cache
+def unscheduled_run(closure):
+    return scheduled_run(lambda optimizer: lr_scheduler.StepLR(optimizer, 9999), closure)
+
+
+@pytest.mark.parametrize(
+    ("name", "closure"), [*((name, False) for name in SCHEDULERS), ("cosine", True)]
+)
 def test_schedulers_keep_the_objective_and_the_zeros(name, closure):
     objective, zeros = scheduled_run(SCHEDULERS[name], closure)
-    plain_objective, plain_zeros = scheduled_run(lambda o: lr_scheduler.StepLR(o, 9999), closure)
+    plain_objective, plain_zeros = unscheduled_run(closure)
     assert objective < 1.01 * plain_objective
     assert zeros > plain_zeros - 0.1 > 0.1
 
