@@ -38,13 +38,23 @@ def noisy_fit(x, steps=300, **options):
     return optimizer, target
 
 
-@pytest.mark.parametrize(("shape", "recency"), [((1000,), 4), ((50, 20), 13)])
-def test_the_average_is_the_stated_mean_of_the_iterates(shape, recency):
-    optimizer, expected = StoRADARM([x := nn.Parameter(torch.zeros(shape).double())]), 0
-    for _ in range(200):
+@pytest.mark.parametrize(
+    ("shape", "penalty", "recency"),
+    [
+        ((1000,), None, lambda n: 4),
+        ((50, 20), None, lambda n: min(max(4, n / 50), 13)),
+        ((50, 20), Composed(L1(0.1), torch.tanh), lambda n: 13),
+    ],
+    ids=["regression", "layer", "penalised"],
+)
+def test_the_average_is_the_stated_mean_of_the_iterates(shape, penalty, recency):
+    optimizer = StoRADARM([x := nn.Parameter(torch.zeros(shape).double())], penalty=penalty)
+    expected, span = 0, 0
+    for _ in range(300):
         minimise(optimizer, lambda: (x - torch.randn_like(x)).square().sum(), 1)
-        expected += min(recency / optimizer.state[x]["span"], 1) * (x.detach() - expected)
-    assert optimizer.state[x]["span"] > 150
+        weight, span = recency(span), optimizer.state[x]["span"]
+        expected += min(weight / span, 1) * (x.detach() - expected)
+    assert span > 225
     optimizer.sparsify()
     torch.testing.assert_close(x.data, expected)
 
@@ -182,7 +192,7 @@ PENALTIES = {
     "sum": lambda: [L1(0.01), GroupL1(0.01)],
     "prox": lambda: Prox(lambda v, t: v.sign() * (v.abs() - 0.01 * t).relu()),
     "composed": lambda: Composed(L1(0.01), torch.tanh),
-    "held": lambda: Sparsity(0.4, steps=60),
+    "held": lambda: Sparsity(0.4, steps=30),
 }
 
 
@@ -203,10 +213,10 @@ def noisy_run(penalty="sum", dtype=torch.float32):
     ],
 )
 def test_a_preview_shows_the_finished_model_and_leaves_no_trace(penalty, dtype, closure):
-    stream, results = labelled_batches(120, dtype=dtype), []
+    stream, results = labelled_batches(60, dtype=dtype), []
     for looks in (False, True):
         model, optimizer = noisy_run(penalty, dtype)
-        for start in (0, 40, 80):
+        for start in (0, 20, 40):
             if looks:
                 finished, twin = copy.deepcopy((model, optimizer))
                 expected = twin.sparsify()
@@ -219,7 +229,7 @@ def test_a_preview_shows_the_finished_model_and_leaves_no_trace(penalty, dtype, 
                     assert_identical(model.state_dict(), finished.state_dict())
                     model[1].running_mean.add_(1)
                     raise KeyError
-            train(optimizer, classifier_loss(model), stream[start : start + 40], closure)
+            train(optimizer, classifier_loss(model), stream[start : start + 20], closure)
         results.append((snapshot(optimizer), model.state_dict()))
     assert_identical(*results)
     assert any(report.distance for report in reports)

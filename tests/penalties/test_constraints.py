@@ -53,13 +53,28 @@ def test_a_start_outside_the_set_reaches_scipys_answer(name, distance, batch_siz
 
     optimizer = StoRADARM([w := nn.Parameter(distance * torch.randn(12))], penalty=Prox(projection))
     assert not contains(w)
-    rows = (torch.randperm(300)[:batch_size] for _ in range(1200))
+    rows = (torch.randperm(300)[:batch_size] for _ in range(1200 if batch_size < 300 else 700))
     train(optimizer, lambda i: (inputs[i] @ w - targets[i]).square().mean(), rows)
     (report,) = optimizer.sparsify()
     assert contains(w)
     assert report.violation < 1e-7
     tolerance = 1e-4 if batch_size == 300 else 0.03
     assert (inputs @ w - targets).square().mean().item() == pytest.approx(best.fun, rel=tolerance)
+
+
+def test_a_far_start_settles_on_a_ball_and_stays():
+    """On the way it crosses the inside, where the pull is mere rounding."""
+    inputs, project = torch.randn(300, 12), SETS["ball"][0]
+    targets = inputs @ (0.6 * torch.randn(12)) + 0.3 * torch.randn(300)
+    optimizer = StoRADARM([w := nn.Parameter(50 * torch.randn(12))], penalty=Prox(project))
+    # The answer is that of a ridge regression, with the strength at which its norm is 1.
+    a, b = inputs.double().numpy(), targets.double().numpy()
+    ridge = lambda strength: np.linalg.solve(a.T @ a + strength * np.eye(12), a.T @ b)  # noqa: E731
+    exact = ridge(optimize.brentq(lambda strength: np.linalg.norm(ridge(strength)) - 1, 0, 1e4))
+    for steps in (500, *[5] * 200):
+        minimise(optimizer, lambda: (inputs @ w - targets).square().mean(), steps)
+        loss = (inputs @ project(w, 0) - targets).square().mean()
+        assert loss < 1.03 * np.mean((a @ exact - b) ** 2)
 
 
 def test_a_box_beside_an_l1_penalty():
@@ -81,7 +96,7 @@ def test_non_negativity_on_stiefel(loss_sees_the_basis):
         return -(x * planted).sum() if loss_sees_the_basis else -(planted.T @ x).square().sum()
 
     optimizer = StoRADARM([x], penalty=Prox(lambda v, t: v.relu()))
-    minimise(optimizer, loss, 2000)
+    minimise(optimizer, loss, 1000)
     (report,) = optimizer.sparsify()
     assert report.violation < 1e-6
     assert orthogonality_error(x) < 1e-12

@@ -83,6 +83,7 @@ FAINT_ENTRY = 0.3
 
 #: The newest point weighs this over the steps that the average spans. Penalised weights go on
 #: drifting towards their zeros, and a network's never arrive, so there old points count for less.
+#: A network passes from the first to the second so that about SHORT steps stay in its average.
 RECENCY, DRIFTING_RECENCY = 4.0, 13.0
 
 # The plain step

@@ -94,7 +94,8 @@ def note(pace: AutoPace, reading: Reading, interval: int) -> None:
     pace.agreement += weight * (reading.agreement - pace.agreement)
     pace.lead += weight * (reading.lead - pace.lead)
     pace.outward += c.SMOOTHING * (reading.outward - pace.outward)
-    pace.noise += weight * (reading.noise - pace.noise)
+    # Inside a constraint's set the pull is mere rounding. A mean would take long to forget that.
+    pace.noise = min(pace.noise + weight * (reading.noise - pace.noise), c.ROUNDING**-2)
     pace.mobility = reading.mobility or pace.mobility
 
 
@@ -110,7 +111,9 @@ def average_weight(pace: AutoPace, is_penalised: bool, chance: float) -> float:
     Noise scatters the points around the average, which therefore lies downhill. If it lies
     uphill, beyond ``chance``, it lags behind real progress, and its span shrinks.
     """
-    recency = c.DRIFTING_RECENCY if is_penalised or pace.is_in_network else c.RECENCY
+    recency = c.DRIFTING_RECENCY if is_penalised else c.RECENCY
+    if pace.is_in_network:  # a short run needs all its points against the noise
+        recency = min(max(pace.span / c.SHORT, recency), c.DRIFTING_RECENCY)
     if pace.lead > chance / 2:
         pace.span *= 1 - 1 / recency
     pace.span += 1
