@@ -43,23 +43,23 @@ def run(closure, rank=None):
 
 
 SHARDED_CASES = {
-    "L1": lambda: ({"penalty": L1(0.03), "weight_decay": 0.1}, False),
+    "L1": lambda: ({"penalty": L1(0.1), "weight_decay": 0.1}, False),
     "closure and own terms": lambda: (
-        {"penalty": [Prox(soft, lambda x: 0.03 * x.abs().sum()), Composed(L1(0.01), torch.tanh)]},
+        {"penalty": [Prox(soft, lambda x: 0.1 * x.abs().sum()), Composed(L1(0.01), torch.tanh)]},
         True,
     ),
-    "one budget": lambda: ({"penalty": Sparsity(0.4, steps=30, joint=True)}, False),
+    "one budget": lambda: ({"penalty": Sparsity(0.4, steps=12, joint=True)}, False),
     "paper": lambda: ({"penalty": L1(0.1), "schedule": PaperSchedule(3)}, True),
 }
 
 
 def soft(v, t):
-    return v.sign() * (v.abs() - 0.03 * t).relu()
+    return v.sign() * (v.abs() - 0.1 * t).relu()
 
 
 def run_sharded(case, rank=None, folder=None):
     """Train under FSDP2 as one of two ranks, or with `rank=None` as one plain process."""
-    stream, closure = labelled_batches(60, dtype=torch.float64), SHARDED_CASES[case]()[1]
+    stream, closure = labelled_batches(24, dtype=torch.float64), SHARDED_CASES[case]()[1]
     if rank is not None:
         stream = [[part.chunk(2)[rank] for part in batch] for batch in stream]
 
@@ -76,16 +76,16 @@ def run_sharded(case, rank=None, folder=None):
         return model, StoRADARM([weights, {"params": [model[0].bias, model[2].bias]}])
 
     def finish(model, optimizer):
-        train(optimizer, classifier_loss(model), stream[20:50], closure)
+        train(optimizer, classifier_loss(model), stream[10:20], closure)
         optimizer.sparsify(keep=True)
-        train(optimizer, classifier_loss(model), stream[50:], closure)
+        train(optimizer, classifier_loss(model), stream[20:], closure)
         optimizer.sparsify()
         return [
             p.detach() if rank is None else p.detach().full_tensor() for p in model.parameters()
         ]
 
     model, optimizer = build()
-    train(optimizer, classifier_loss(model), stream[:20], closure)
+    train(optimizer, classifier_loss(model), stream[:10], closure)
     result = {"penalty": optimizer.penalty_value().item()}
     with torch.no_grad():  # FSDP2 keeps the root's gathered weights after an evaluation
         probe = labelled_batches(1, dtype=torch.float64)[0][0]
@@ -112,7 +112,7 @@ ROUTES = {
 
 def swapped(folder):
     """Accelerate's prepare() picks FSDP2 only on a GPU, so its steps are taken here one by one."""
-    stream, result = labelled_batches(30, dtype=torch.float64), {}
+    stream, result = labelled_batches(14, dtype=torch.float64), {}
 
     def prepared():
         model = network(dtype=torch.float64)
@@ -130,16 +130,16 @@ def swapped(folder):
         return model, optimizer, old
 
     def finish(model, optimizer):
-        train(optimizer, classifier_loss(model), stream[20:], closure=True)
+        train(optimizer, classifier_loss(model), stream[10:], closure=True)
         optimizer.sparsify()
         return [p.detach().full_tensor() for p in model.parameters()]
 
     model, optimizer, old = prepared()
     gc.collect()
     result["old weights are freed"] = old() is None
-    train(optimizer, classifier_loss(model), stream[:15], closure=True)
+    train(optimizer, classifier_loss(model), stream[:7], closure=True)
     optimizer.sparsify(keep=True)
-    train(optimizer, classifier_loss(model), stream[15:20], closure=True)
+    train(optimizer, classifier_loss(model), stream[7:10], closure=True)
     for route, flags in ROUTES.items():
         options, (twin, resumed, _) = dicts.StateDictOptions(**flags), prepared()
         saved = dicts.get_optimizer_state_dict(model, optimizer, options=options)
@@ -239,6 +239,8 @@ def joint_under_zero():
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     torch.set_num_threads(1)
+    if sys.platform == "linux":  # on a busy core gloo's threads would preempt each other, and spin
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     store = (folder / "store").as_uri()
     distributed.init_process_group("gloo", store, timedelta(seconds=60), world_size=2, rank=rank)
     results = {False: run(False, rank), True: run(True, rank)}

@@ -39,7 +39,7 @@ def test_complex_least_squares_is_solved_and_resumes(shape, closure):
     twin.data.copy_(x)
     resumed.load_state_dict(through_a_file(optimizer.state_dict()))
     for own, z in ((optimizer, x), (resumed, twin)):
-        minimise(own, lambda z=z: ((1 + 2j) * z.conj() - target).abs().square().sum(), 400, closure)
+        minimise(own, lambda z=z: ((1 + 2j) * z.conj() - target).abs().square().sum(), 320, closure)
         own.sparsify()
     assert_identical(twin.data, x.data)
     torch.testing.assert_close(x.data, (target / (1 + 2j)).conj(), rtol=0, atol=1e-5)

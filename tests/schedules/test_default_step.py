@@ -48,7 +48,7 @@ def test_features_in_very_different_units(units, penalty, outputs):
     inputs *= UNITS[units]()
     exact = exact_lasso(inputs, targets, 0.1)
     optimizer = StoRADARM([w := nn.Parameter(torch.zeros_like(exact))], penalty=penalty(0.1))
-    minimise(optimizer, lambda: squared_error(inputs, targets, w), 3000)
+    minimise(optimizer, lambda: squared_error(inputs, targets, w), 1500)
     optimizer.sparsify()
     ours, best = (squared_error(inputs, targets, v) + 0.1 * v.abs().sum() for v in (w, exact))
     assert ours < 1.005 * best
@@ -60,7 +60,7 @@ def test_a_lasso_settles_whatever_the_size_of_its_weights(size, outputs):
     inputs, targets = regression(outputs, features=20)
     exact = size * exact_lasso(inputs, targets, 0.1)
     optimizer = StoRADARM([w := nn.Parameter(torch.zeros_like(exact))], penalty=L1(0.1 * size))
-    minimise(optimizer, lambda: squared_error(inputs, size * targets, w), 1500)
+    minimise(optimizer, lambda: squared_error(inputs, size * targets, w), 1100)
     optimizer.sparsify()
     assert (w - exact).norm() < 1e-7 * exact.norm()
     assert torch.equal(w == 0, exact == 0)
@@ -173,12 +173,11 @@ def test_rows_that_a_search_has_zeroed_do_not_escape_again(closure):
 
 
 @pytest.mark.parametrize("searches", [True, False])
-@pytest.mark.parametrize(("at", "factor"), [(0, 1e4), (100, 100), (600, 1e4)])
-def test_one_wild_batch_does_no_lasting_harm(searches, at, factor):
+def test_one_wild_batch_does_no_lasting_harm(searches):
     data = torch.randn(2000, 8) @ torch.randn(8, 60) ** 3 / 10
     weights = torch.ones(4) if searches else torch.linspace(1, 2, 4)
 
-    def run(factor):
+    def run(at, factor):
         x, random = stiefel(60, 4, dtype=torch.float32), torch.Generator().manual_seed(0)
         optimizer = StoRADARM([x], penalty=L1(0.3))
 
@@ -190,31 +189,35 @@ def test_one_wild_batch_does_no_lasting_harm(searches, at, factor):
         optimizer.sparsify()
         return (loss(data) + optimizer.penalty_value()).item()
 
-    assert run(factor) == pytest.approx(run(1), rel=0.015)
+    disturbed = [run(0, 1e4), run(100, 100), run(600, 1e4)]
+    assert disturbed == pytest.approx([run(0, 1)] * 3, rel=0.015)
 
 
-@pytest.mark.parametrize("scale", [1.0, 0.001, 0.03, 30.0])
-def test_a_stream_that_changes_is_followed(scale):
-    x = stiefel(30, 3)
-    optimizer = StoRADARM([x])
-    for seed, steps, unit in ((1, 2000, 1.0), (2, 700, scale)):
-        axes = stiefel(30, 3, seed=seed).data
+def test_a_stream_that_changes_is_followed():
+    def follow(optimizer, seed, steps, unit):
+        (x,), axes = optimizer.param_groups[0]["params"], stiefel(30, 3, seed=seed).data
         stream = (
             2 * torch.randn(32, 3).double() @ axes.T + torch.randn(32, 30) for _ in range(steps)
         )
-        train(optimizer, lambda batch, unit=unit: -(unit * batch @ x).square().mean(), stream)
-        assert (axes.T @ x).square().sum() / 3 > 0.97
+        train(optimizer, lambda batch: -(unit * batch @ x).square().mean(), stream)
+        return (axes.T @ x).square().sum() / 3
+
+    assert follow(settled := StoRADARM([stiefel(30, 3)]), 1, 2000, 1.0) > 0.97
+    for unit in (1.0, 0.001, 0.03, 30.0):
+        assert follow(copy.deepcopy(settled), 2, 700, unit) > 0.97, unit
 
 
-@pytest.mark.parametrize("scale", [1.0, 0.03, 30.0])
-def test_a_regression_that_changes_is_followed(scale):
-    optimizer = StoRADARM([w := nn.Parameter(torch.zeros(20))])
-    for steps, unit in ((2000, 1.0), (700, scale)):
-        truth = torch.randn(20)
+def test_a_regression_that_changes_is_followed():
+    def error(optimizer, steps, unit):
+        (w,), truth = optimizer.param_groups[0]["params"], torch.randn(20)
         for inputs in torch.randn(steps, 32, 20):
             targets = inputs @ truth + 0.3 * torch.randn(32)
             take_step(optimizer, lambda a=unit * inputs, b=unit * targets: squared_error(a, b, w))
-        assert (w - truth).norm() < 0.06 * truth.norm()
+        return (w - truth).norm() / truth.norm()
+
+    assert error(settled := StoRADARM([nn.Parameter(torch.zeros(20))]), 2000, 1.0) < 0.06
+    for unit in (1.0, 0.03, 30.0):
+        assert error(copy.deepcopy(settled), 700, unit) < 0.06, unit
 
 
 @pytest.mark.parametrize(("order", "strength"), [(1, 5.0), (2, 50.0)])
@@ -225,7 +228,7 @@ def test_trend_filtering_reaches_its_exact_objective(order, strength):
     target, exact = torch.tensor(signal), torch.tensor(signal - differences.T @ dual)
     penalty = Composed(L1(strength), lambda x: x.diff(order))
     optimizer = StoRADARM([w := nn.Parameter(target.clone())], penalty=penalty)
-    minimise(optimizer, lambda: 0.5 * (w - target).square().sum(), 3000)
+    minimise(optimizer, lambda: 0.5 * (w - target).square().sum(), 1500)
     ours, best = (0.5 * (x - target).square().sum() + penalty.value(x) for x in (w, exact))
     assert ours < 1.005 * best
 

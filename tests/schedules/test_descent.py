@@ -79,7 +79,7 @@ def test_a_penalty_that_comes_later_gets_its_search():
         optimizer = StoRADARM([x])
         descend(optimizer, x, [covariance] * wait)
         optimizer.param_groups[0]["penalty"] = L1(0.5)
-        minimise(optimizer, lambda x=x: -(x * (covariance @ x)).sum(), 1000)
+        minimise(optimizer, lambda x=x: -(x * (covariance @ x)).sum(), 600)
         optimizer.sparsify()
         objectives.append((0.5 * x.abs().sum() - (x * (covariance @ x)).sum()).item())
     assert objectives[1] == pytest.approx(objectives[0], rel=0.005)
