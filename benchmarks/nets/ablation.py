@@ -40,7 +40,7 @@ RULES = {
     "tables": Rule({"IDLE_ROWS": 1.0}, "factorisation"),
     "haste": Rule({"HASTE": 0.0}, "lstm"),
     "limit on haste": Rule({"MOST_HASTE": HUGE}, "gan"),
-    "least radius": Rule({"LEAST_RADIUS": 1e-9}, "tiny_start"),
+    "least radius": Rule({"LEAST_RADIUS": 1e-9}, "copying"),
     "blank radius": Rule({"BLANK_RADIUS": constants.LEAST_RADIUS}, "lora"),
     "slowing sensitive layers": Rule({"ORDINARY_SENSITIVITY": HUGE}, "copying"),
     "trained weights": Rule({"TRAINED_MARGIN": HUGE}, "ordinary_models.py trained_weights"),
@@ -57,7 +57,7 @@ RULES = {
     "limit on the memory": Rule({"LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"),
     "dual following": Rule({"DUAL_FOLLOWING": 2.0}, "loops.py schedulers_keep and False"),
     "trust": Rule({"TRUST": HUGE}, "default_step.py true_zeros_of_sparse_pca or escape"),
-    "search": Rule({"SEARCH_BOOST": 0.0}, "auto_schedule.py compressed"),
+    "search": Rule({"SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"),
     "softening": Rule({"SOFTENING": 10.0}, "default_step.py escape"),
     "new problem": Rule({"NEW_PROBLEM_FACTOR": HUGE}, "auto_schedule.py late_change"),
     "descent's momentum": Rule(
