@@ -28,11 +28,8 @@ def preconditioned_plan(member: Member, setting: Setting) -> Plan:
     average_weight = pacing.average_weight(pace, is_penalised, chance(member))
     strain = pacing.strain_per_length(pace, reading) if member.geometry.absorbs else 0.0
     stride = allowed_stride(pace, reading, growth=steer_gain(pace, reading))
-    entry, is_regression = reading.norm / root_size, is_penalised and not is_layer
-    follow_radius(pace, member, entry, is_regression)
-    if is_regression and pace.is_settling and not setting.is_composed:
-        # Or a far start would set the size of late swings. A map's floor bounds those already.
-        pace.radius = min(pace.radius, max(c.SLACK * entry, c.COEFFICIENT_RADIUS))
+    is_regression = is_penalised and not is_layer
+    follow_radius(pace, member, reading.norm / root_size, is_regression, setting.is_composed)
     advance_clock(pace, lr, is_layer or pace.is_in_network)
 
     # A user who lowers lr to fine-tune has done the ceiling's work already.

@@ -47,7 +47,9 @@ def allowed_stride(pace: AutoPace, reading: Reading, growth: float) -> float:
     return c.SLACK * pace.stride or math.inf
 
 
-def follow_radius(pace: AutoPace, member: Member, size: float, is_regression: bool) -> None:
+def follow_radius(
+    pace: AutoPace, member: Member, size: float, is_regression: bool, is_composed: bool
+) -> None:
     """Let the radius follow the entries' root mean square ``size``, unless noise has raised it."""
     if member.geometry.compact:
         pace.radius = size
@@ -55,6 +57,9 @@ def follow_radius(pace: AutoPace, member: Member, size: float, is_regression: bo
         pace.radius = max(size, _least_radius(pace, member, size, is_regression))
     elif size > pace.radius:
         pace.radius += c.SMOOTHING * push(pace, member) * (size - pace.radius)
+    elif is_regression and pace.is_settling and not is_composed:
+        # Or a far start would set the size of late swings. It would slow a composed term down.
+        pace.radius = min(pace.radius, max(c.SLACK * size, c.COEFFICIENT_RADIUS))
 
 
 def _least_radius(pace: AutoPace, member: Member, size: float, is_regression: bool) -> float:
