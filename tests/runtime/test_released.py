@@ -3,6 +3,7 @@
 import copy
 import pickle
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from helpers import (
     stiefel,
     train,
 )
+from saved_runs import LATER, NAMES, new_run
 from saving import STREAM, build
 from sklearn.datasets import load_digits
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
@@ -136,8 +138,21 @@ def test_a_network_goes_on_with_no_jump(name, closure):
     assert orthogonality_error(model[0].weight) < 2e-6
 
 
+@pytest.mark.filterwarnings("ignore:The ramp of")
+@pytest.mark.parametrize("name", NAMES)
+def test_a_run_of_version_3_finishes_and_goes_on_as_it_did(name):
+    stored, run = saved("runs_v3.pt")[name], new_run(name)
+    run.model.load_state_dict(stored["model"])
+    run.optimizer.load_state_dict(stored["optimizer"])
+    with run.optimizer.preview():
+        torch.testing.assert_close(dict(run.model.state_dict()), stored["finished"])
+    run.train(run.steps, run.steps + LATER)
+    torch.testing.assert_close(dict(run.model.state_dict()), stored["later"])
+
+
 @pytest.mark.parametrize(
-    ("version", "name"), [(1, "auto"), (1, "paper"), (2, "auto"), (2, "paper"), (2, "descent")]
+    ("version", "name"),
+    [(1, "auto"), (1, "paper"), *product((2, 3), ("auto", "paper", "descent"))],
 )
 def test_sparse_pca_keeps_its_zeros_and_its_course(version, name):
     stored, data, x = saved(f"sparse_pca_v{version}.pt")[name], samples(40), stiefel(40, 3)
@@ -157,7 +172,7 @@ def test_sparse_pca_keeps_its_zeros_and_its_course(version, name):
 
 
 @pytest.mark.parametrize("name", ["count", "alpha", "stream", "cise"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_pickled_estimators_answer_as_before_and_go_on(name, version):
     model, scores, score = saved(f"estimators_v{version}.pkl")[name]
     digits = load_digits().data
