@@ -22,52 +22,63 @@ from nets import penalty as networks
 from nets.architectures import TASKS
 from nets.ordinary import Score
 from nets.zoo import PROBLEMS
-from riemann_storm.schedules import constants
+from riemann_storm.schedules import averaging, momentum, rate
 
 TESTS = Path(__file__).parents[2] / "tests"
 HUGE = 1e30
 
 
 class Rule(NamedTuple):
-    #: The constants' values at which the rule does nothing.
+    #: The values at which the rule does nothing, by each constant's module and name.
     off: dict[str, float]
     witness: str
 
 
 RULES = {
-    "faint entries": Rule({"FAINT_ENTRY": 1e-9}, "soft_masks"),
-    "levelling": Rule({"PLAINNESS": 1.0}, "lstm"),
-    "tables": Rule({"IDLE_ROWS": 1.0}, "factorisation"),
-    "haste": Rule({"HASTE": 0.0}, "lstm"),
-    "limit on haste": Rule({"MOST_HASTE": HUGE}, "gan"),
-    "least radius": Rule({"LEAST_RADIUS": 1e-9}, "copying"),
-    "blank radius": Rule({"BLANK_RADIUS": constants.LEAST_RADIUS}, "lora"),
-    "slowing sensitive layers": Rule({"ORDINARY_SENSITIVITY": HUGE}, "copying"),
-    "trained weights": Rule({"TRAINED_MARGIN": HUGE}, "ordinary_models.py trained_weights"),
-    "warm-up": Rule({"FIRST_GAIN": 1.0}, "copying"),
-    "circling is no travel": Rule({"TRAVEL": 0.4}, "gan"),
-    "calming": Rule({"CALMING": 0.0}, "released.py no_jump"),
-    "adaptation": Rule({"ADAPTATION": 0.0}, "default_step.py two and huge"),
-    "growing momentum": Rule({"FIRST_MOMENTUM_WEIGHT": constants.LAST_MOMENTUM_WEIGHT}, "copying"),
-    "penalised rate": Rule({"PENALISED_RATE": 1.0}, "mlp"),
-    "faint pull": Rule({"FAINT_PULL": HUGE}, "embeddings"),
-    "pruned rate": Rule({"PRUNED_RATE": 0.0}, "pruned mlp"),
-    "short average": Rule({"DRIFTING_RECENCY": constants.RECENCY}, "transformer-48"),
-    "dual memory": Rule({"NOISE_MEMORY": 0.0}, "default_step.py true_zeros_under_noise and cosine"),
-    "limit on the memory": Rule({"LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"),
-    "dual following": Rule({"DUAL_FOLLOWING": 2.0}, "loops.py schedulers_keep and False"),
-    "trust": Rule({"TRUST": HUGE}, "default_step.py true_zeros_of_sparse_pca or escape"),
-    "search": Rule({"SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"),
-    "softening": Rule({"SOFTENING": 10.0}, "default_step.py escape"),
-    "new problem": Rule({"NEW_PROBLEM_FACTOR": HUGE}, "auto_schedule.py late_change"),
-    "descent's momentum": Rule(
-        {"DESCENT_MOMENTUM_WEIGHT": constants.FIRST_MOMENTUM_WEIGHT}, "descent.py test"
+    "whitening": Rule({"preconditioning.WHITENING_DAMPING": 1.0}, "lstm"),
+    "whitening threshold": Rule({"preconditioning.WHITENING_THRESHOLD": 1e-9}, "soft_masks"),
+    "sign adaptation": Rule(
+        {"preconditioning.SIGN_ADAPTATION": 0.0}, "default_step.py two and huge"
     ),
-    "surge": Rule({"SURGE": 1e3}, "descent.py test"),
-    "short move": Rule({"SHORT_MOVE": 0.0}, "descent.py test"),
-    "pull's share": Rule({"PULL_SHARE": 0.0}, "penalties.py thousandfold"),
-    "balance": Rule({"BALANCE_POWER": 0.0}, "default_step.py trend and 50"),
-    "extra rounds": Rule({"MOST_ROUNDS": 1}, "default_step.py trend and 50"),
+    "embedding detection": Rule({"classification.MIN_UNUSED_ROWS": 1.0}, "factorisation"),
+    "pretrained detection": Rule(
+        {"classification.PRETRAINED_MARGIN": HUGE}, "ordinary_models.py trained_weights"
+    ),
+    "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
+    "size of a zero matrix": Rule({"rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"),
+    "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "copying"),
+    "growth boost": Rule({"rate.GROWTH_BOOST": 0.0}, "lstm"),
+    "limit on the growth boost": Rule({"rate.MAX_GROWTH_BOOST": HUGE}, "gan"),
+    "penalty boost": Rule({"rate.PENALTY_BOOST": 0.0}, "mlp"),
+    "less boost for a weak penalty": Rule({"rate.WEAK_PENALTY_NOISE_RATIO": HUGE}, "embeddings"),
+    "pruning boost": Rule({"rate.PRUNING_BOOST": 0.0}, "pruned mlp"),
+    "slowing sensitive layers": Rule({"layerwise.ORDINARY_SENSITIVITY": HUGE}, "copying"),
+    "high threshold of persistence": Rule({"moving_averages.PERSISTENT_COSINE": 0.4}, "gan"),
+    "momentum schedule": Rule({"momentum.INITIAL_WEIGHT": momentum.FINAL_WEIGHT}, "copying"),
+    "descent's momentum": Rule(
+        {"momentum.DESCENT_INITIAL_WEIGHT": momentum.INITIAL_WEIGHT}, "descent.py test"
+    ),
+    "limit on the recursive correction": Rule(
+        {"momentum.MAX_CORRECTION": HUGE}, "default_step.py true_zeros_of_sparse_pca or escape"
+    ),
+    "short average": Rule({"averaging.DRIFTING_RECENCY": averaging.RECENCY}, "transformer-48"),
+    "dual memory": Rule(
+        {"dual.NOISE_MEMORY": 0.0}, "default_step.py true_zeros_under_noise and cosine"
+    ),
+    "limit on the dual memory": Rule({"dual.LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"),
+    "slow fall of the smoothing": Rule(
+        {"dual.LR_FOLLOWING": 2.0}, "loops.py schedulers_keep and False"
+    ),
+    "search": Rule(
+        {"adagrad.SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"
+    ),
+    "spike clipping": Rule({"adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
+    "end of the descent's decay": Rule({"adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
+    "penalty's share of eps": Rule(
+        {"composed.PENALTY_GRAD_SHARE": 0.0}, "penalties.py thousandfold"
+    ),
+    "balance": Rule({"composed.BALANCE_POWER": 0.0}, "default_step.py trend and 50"),
+    "inner iterations": Rule({"composed.MAX_INNER_ITERATIONS": 1}, "default_step.py trend and 50"),
 }
 
 
@@ -87,7 +98,9 @@ def failures(witness: str) -> int:
 
 
 def score(witness: str, off: dict[str, float], seed: int) -> Score:
-    with mock.patch.dict(vars(constants), off):
+    with contextlib.ExitStack() as patches:
+        for constant, value in off.items():
+            patches.enter_context(mock.patch(f"riemann_storm.schedules.{constant}", value))
         if witness in PROBLEMS:
             return ordinary.score(witness, "ours", seed)
         if (task := TASKS.get(witness.removeprefix("pruned "))) is None:
@@ -112,8 +125,7 @@ def rows(options: argparse.Namespace) -> Iterator[list[str]]:
 
     for name in options.rules:
         for witness in options.witnesses or [RULES[name].witness]:
-            with_it = "0" if ".py" in witness else scores("", witness)  # the tests pass
-            yield [name, witness, with_it, scores(name, witness)]
+            yield [name, witness, scores("", witness), scores(name, witness)]
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -23,7 +23,7 @@ OPTIMIZERS = {
     "average=False": lambda weights: StoRADARM(weights, average=False),
     "with L1": lambda weights: StoRADARM(weights, penalty=L1(1e-3)),
 }
-# Enough to include an inspection, which needs the most memory.
+# Enough to include a step that collects statistics, which needs the most memory.
 STEPS = 3
 
 

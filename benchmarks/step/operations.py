@@ -15,8 +15,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
-from riemann_storm._runtime import batching, transfer
-from riemann_storm.schedules import AutoSchedule, peers
+from riemann_storm._runtime import bucketing, device_transfer
+from riemann_storm.schedules import AutoSchedule, auto
 
 WARM_UP, STEPS = 4, 30
 PENALTIES = {"plain": None, "L1": L1(1e-4), "zeros held": Sparsity(0.4, steps=WARM_UP)}
@@ -87,10 +87,14 @@ def count(network: str, case: str, device: torch.device) -> Count:
         return call
 
     with ExitStack() as patches:
-        patches.enter_context(mock.patch.object(batching, "counts_launches", lambda _: True))
+        patches.enter_context(mock.patch.object(bucketing, "counts_launches", lambda _: True))
         # The transfer itself waits for the device, so it is taken out of the reading's time.
-        hosts = [(transfer, "read", 1), (transfer, "_values", -1)]
-        for owner, name, sign in [*hosts, (peers, "compare", 1), (AutoSchedule, "_plan", 1)]:
+        hosts = [(device_transfer, "read", 1), (device_transfer, "_values", -1)]
+        for owner, name, sign in [
+            *hosts,
+            (auto, "compare_parameters", 1),
+            (AutoSchedule, "_plan", 1),
+        ]:
             patches.enter_context(
                 mock.patch.object(owner, name, clocked(getattr(owner, name), sign))
             )

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ._geoopt import geoopt
-from ._runtime import compat
+from ._runtime import torch_internals
 from ._runtime.groups import check_tensor
 from ._runtime.precision import full_precision
 from ._runtime.sharding import is_sharded, shard_like, whole
@@ -72,7 +72,7 @@ def _has_torch_constraint(module: nn.Module, name: str) -> bool:
     if not parametrize.is_parametrized(module, name):
         return False
     chain = list(module.get_submodule(f"parametrizations.{name}").children())
-    is_alone = len(chain) == 1 and compat.is_torch_orthogonal(chain[0])
+    is_alone = len(chain) == 1 and torch_internals.is_torch_orthogonal(chain[0])
     return is_alone and not hasattr(module, "kernel_size")
 
 

@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._geoopt import geoopt
-from ._runtime import checkpoints, closures, compat, finishing, records
-from ._runtime.batching import Batcher
+from ._runtime import checkpoints, closures, finishing, migration, param_state, torch_internals
+from ._runtime.bucketing import Bucketer
 from ._runtime.groups import Group
+from ._runtime.param_registry import ParamRegistry
 from ._runtime.precision import full_precision
 from ._runtime.preview import Preview
 from ._runtime.reports import SparsifyReport, Stationarity
-from ._runtime.roster import Roster
 from ._runtime.step import step
 from .penalties import L1, L2, GroupL1, Hinge, LInf, Max, NuclearNorm, Sparsity, Term
 from .schedules import AutoSchedule, PaperSchedule, Schedule
@@ -73,26 +73,29 @@ class StoRADARM(Optimizer):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}.")
         self.variance_reduction = variance_reduction
         self._model = model
-        self._equip()
+        self._build_helpers()
         schedule = AutoSchedule() if schedule is None else schedule
         defaults = {"lr": lr, "penalty": penalty, "schedule": schedule, "manifold": manifold}
         defaults |= {"weight_decay": weight_decay, "average": average}
         super().__init__(params, defaults | checkpoints.DESCRIPTION)
 
-    def _equip(self) -> None:
+    def _build_helpers(self) -> None:
         """None of this is saved: all of it can be rebuilt from the groups and the state."""
-        self._roster, self._batcher = Roster(), Batcher()
+        self._registry, self._bucketer = ParamRegistry(), Bucketer()
         self._stepper, self._preview = closures.Stepper(), Preview()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("variance_reduction", "_model")}
         # For a view, pickle would write the whole of the tensor each time.
-        alone = {p: records.detach(r) for p, r in self.state.items() if isinstance(p, Tensor)}
+        alone = {p: param_state.detach(r) for p, r in self.state.items() if isinstance(p, Tensor)}
         return super().__getstate__() | own | {"state": defaultdict(dict, {**self.state, **alone})}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._equip()
+        self._build_helpers()
+        if self.defaults.get("format_version", 1) < 4:
+            for key in filter(torch.is_tensor, list(self.state)):
+                self.state[key] = migration.renamed(self.state[key])
         for options in (self.defaults, *self.param_groups):
             options.setdefault("weight_decay", 0.0)
             options.setdefault("average", True)
@@ -105,7 +108,7 @@ class StoRADARM(Optimizer):
         firsts = sorted({p: i for i, p in reversed(list(enumerate(options["params"])))}.values())
         for key in {"params", "param_names"} & options.keys():
             options[key] = [options[key][i] for i in firsts]
-        self._roster.admit(options, len(self.param_groups), self.state)
+        self._registry.admit(options, len(self.param_groups), self.state)
         self.param_groups.append(options)
 
     @staticmethod
@@ -114,10 +117,12 @@ class StoRADARM(Optimizer):
 
         The step is already vectorised, and plans on the host, so ``torch.compile`` leaves it be.
         """
-        return compat.never_compiled(compat.lean_step(func, Optimizer.profile_hook_step(func)))
+        return torch_internals.never_compiled(
+            torch_internals.lean_step(func, Optimizer.profile_hook_step(func))
+        )
 
     def _groups(self) -> list[Group]:
-        return self._roster.groups(self.param_groups)
+        return self._registry.groups(self.param_groups)
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -142,23 +147,23 @@ class StoRADARM(Optimizer):
             torch.inference_mode(False) if is_inference else nullcontext(),
             torch.set_grad_enabled(False),
         ):
-            groups, loss = self._roster.groups(self.param_groups, self.state), None
+            groups, loss = self._registry.groups(self.param_groups, self.state), None
             if closure is None:
-                step(groups, self.state, self._batcher, {})
+                step(groups, self.state, self._bucketer, {})
             else:
                 loss = self._step_with(closure, groups)
             closures.mark_gradients_seen(p for group in groups for p in group.parameters)
             return loss
 
     def _step_with(self, closure: Callable[[], Any], groups: list[Group]) -> Any:
-        if (twice := self.variance_reduction) and self._roster.replicas.exist:
+        if (twice := self.variance_reduction) and self._registry.replicas.exist:
             raise RuntimeError(
                 "ZeroRedundancyOptimizer gives each rank only some parameters, so a closure cannot "
                 "be run at the previous point. Pass variance_reduction=False, and clear the "
                 "gradients yourself."
             )
         states = {p: self.state.get(p, {}) for group in groups for p in group.parameters}
-        take = partial(step, groups, self.state, self._batcher)
+        take = partial(step, groups, self.state, self._bucketer)
         needs_gradient = not any(group.is_composed for group in groups)
         return self._stepper.step(closure, take, states, twice, needs_gradient, self._model)
 
@@ -182,7 +187,7 @@ class StoRADARM(Optimizer):
         self._preview.refuse("sparsify()")
         with full_precision():
             reports, gaps = finishing.sparsify(self._groups(), self.state, keep)
-        self._roster.replicas.update()
+        self._registry.replicas.update()
         for gap in gaps:
             warnings.warn(gap, RuntimeWarning, stacklevel=4)  # past the two decorators
         return reports
@@ -194,7 +199,9 @@ class StoRADARM(Optimizer):
         goes on bit for bit, also after an exception. It gives the reports of :meth:`sparsify`,
         and a step inside it is an error.
         """
-        return self._preview.opened(self._groups(), self.state, self._model, self._roster.replicas)
+        return self._preview.opened(
+            self._groups(), self.state, self._model, self._registry.replicas
+        )
 
     @torch.no_grad()
     def penalty_value(self) -> Tensor:
@@ -244,13 +251,13 @@ class StoRADARM(Optimizer):
         :meth:`preview` puts the training weights back into the model, so load the model first.
         """
         self._preview.refuse("load_state_dict()")
-        before, after = compat.load_hooks(self)
+        before, after = torch_internals.load_hooks(self)
         for hook in before:
             state_dict = dict(state_dict)
             state_dict = hook(self, state_dict) or state_dict
         groups = self._groups()
         checkpoints.restore(state_dict, groups, self.state)
-        self._roster.recheck()
+        self._registry.recheck()
         closures.mark_gradients_seen(p for group in groups for p in group.parameters)
         for hook in after:
             hook(self)

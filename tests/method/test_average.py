@@ -49,12 +49,12 @@ def noisy_fit(x, steps=300, **options):
 )
 def test_the_average_is_the_stated_mean_of_the_iterates(shape, penalty, recency):
     optimizer = StoRADARM([x := nn.Parameter(torch.zeros(shape).double())], penalty=penalty)
-    expected, span = 0, 0
+    expected, count = 0, 0
     for _ in range(300):
         minimise(optimizer, lambda: (x - torch.randn_like(x)).square().sum(), 1)
-        weight, span = recency(span), optimizer.state[x]["span"]
-        expected += min(weight / span, 1) * (x.detach() - expected)
-    assert span > 225
+        weight, count = recency(count), optimizer.state[x]["average_count"]
+        expected += min(weight / count, 1) * (x.detach() - expected)
+    assert count > 225
     optimizer.sparsify()
     torch.testing.assert_close(x.data, expected)
 

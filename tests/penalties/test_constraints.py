@@ -63,7 +63,7 @@ def test_a_start_outside_the_set_reaches_scipys_answer(name, distance, batch_siz
 
 
 def test_a_far_start_settles_on_a_ball_and_stays():
-    """On the way it crosses the inside, where the pull is mere rounding."""
+    """On the way it crosses the inside, where the penalty's gradient is mere rounding."""
     inputs, project = torch.randn(300, 12), SETS["ball"][0]
     targets = inputs @ (0.6 * torch.randn(12)) + 0.3 * torch.randn(300)
     optimizer = StoRADARM([w := nn.Parameter(50 * torch.randn(12))], penalty=Prox(project))

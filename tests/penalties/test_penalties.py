@@ -113,7 +113,7 @@ def test_a_composed_term_alone_drives_the_step():
     assert x.item() == pytest.approx(data.median().item(), abs=1e-3)
 
 
-def test_a_map_whose_gain_grows_a_thousandfold():
+def test_a_map_whose_jacobian_grows_a_thousandfold():
     truth = torch.randn(40, 2) @ torch.randn(2, 50)
     noisy = truth + 20 * torch.randn(40, 50) * (torch.rand(40, 50) < 0.1)
     u, v = stiefel(40, 2, dtype=torch.float32), nn.Parameter(torch.zeros(50, 2))

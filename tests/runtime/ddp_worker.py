@@ -21,7 +21,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 from riemann_storm import L1, Composed, PaperSchedule, Prox, Sparsity, StoRADARM, make_orthogonal
-from riemann_storm._method.gauges import Gauge
+from riemann_storm._method.stats import Stat
 
 
 def run(closure, rank=None):
@@ -65,8 +65,8 @@ def run_sharded(case, rank=None, folder=None):
 
     def build():
         torch.manual_seed(0)
-        # The last bias has the shape of the gauges, which must not be sharded with it.
-        model = nn.Sequential(nn.Linear(10, 7), nn.Tanh(), nn.Linear(7, len(Gauge))).double()
+        # The last bias has the shape of the statistics, which must not be sharded with it.
+        model = nn.Sequential(nn.Linear(10, 7), nn.Tanh(), nn.Linear(7, len(Stat))).double()
         make_orthogonal(model[0])
         if rank is not None:
             mesh = distributed.device_mesh.init_device_mesh("cpu", (2,))

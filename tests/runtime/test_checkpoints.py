@@ -143,7 +143,7 @@ def test_hooks_run():
 
 
 DAMAGE = {
-    "Upgrade": lambda s: s.update(format_version=4),
+    "Upgrade": lambda s: s.update(format_version=5),
     "not a StoRADARM": lambda s: [part.pop("format_version") for part in (s, *s["param_groups"])],
     "number of groups": lambda s: s["param_groups"].pop(),
     "size of group": lambda s: s["param_groups"][2]["params"].pop(),
@@ -154,7 +154,7 @@ DAMAGE = {
     "KeyError": lambda s: s["param_groups"][2].pop("layout"),
     "incomplete": lambda s: s["state"][5].pop("estimate"),
     "misshapen": lambda s: s["state"][5].update(estimate=torch.zeros(1)),
-    "not finite": lambda s: s["state"][5].update(energy=float("nan")),
+    "not finite": lambda s: s["state"][5].update(sum_of_squares=float("nan")),
 }
 
 

@@ -23,7 +23,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import riemann_storm as rs
-from riemann_storm._runtime import compat
+from riemann_storm._runtime import torch_internals
 
 import geoopt
 
@@ -126,7 +126,7 @@ def test_it_works_without_torchs_private_names(monkeypatch):
         train(optimizer := network_optimizer(model), classifier_loss(model), labelled_batches(5))
         optimizer.load_state_dict(optimizer.state_dict())
         for name in ("_copy_many", "_flatten", "_unflatten"):
-            monkeypatch.setattr(compat, name, None)
+            monkeypatch.setattr(torch_internals, name, None)
         monkeypatch.delattr(torch.autograd, "_profiler_enabled", raising=False)
     assert_identical(*(model.state_dict() for model in models))
 

@@ -21,7 +21,7 @@ from riemann_storm import (
     StoRADARM,
     make_orthogonal,
 )
-from riemann_storm._runtime import batching
+from riemann_storm._runtime import bucketing
 
 
 class Log(TorchDispatchMode):
@@ -69,7 +69,7 @@ def test_how_parameters_are_packed_changes_only_the_rounding(name, closure, monk
     def trained(**limits):
         with monkeypatch.context() as patch:
             for key, value in limits.items():
-                patch.setattr(batching, key, value)
+                patch.setattr(bucketing, key, value)
             optimizer = StoRADARM((model := layers()).parameters(), **OPTIONS[name]())
             minimise(optimizer, noisy_loss(model), 12, closure)
         return list(model.parameters())
@@ -92,7 +92,7 @@ def logged(model, steps=7, **options):
 
 @pytest.mark.parametrize("penalty", [None, L1(1e-5), Sparsity(0.2, steps=3)], ids=str)
 def test_more_layers_add_no_launches_and_an_ordinary_step_factorises_nothing(penalty, monkeypatch):
-    monkeypatch.setattr(batching, "counts_launches", lambda _: True)
+    monkeypatch.setattr(bucketing, "counts_launches", lambda _: True)
     models = (layers(count, 64, torch.float32) for count in (2, 4))
     few, many = (logged(model, penalty=penalty) for model in models)
     assert 0 < many.names.total() < 1.1 * few.names.total()

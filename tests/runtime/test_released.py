@@ -20,6 +20,7 @@ from helpers import (
     pca_loss,
     pruned_in_half_precision,
     samples,
+    snapshot,
     stiefel,
     train,
 )
@@ -29,6 +30,7 @@ from sklearn.datasets import load_digits
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 from riemann_storm import L1, PaperSchedule, StoRADARM
+from riemann_storm._runtime import migration
 
 FOLDER = Path(__file__).parents[1] / "released"
 
@@ -41,26 +43,29 @@ def saved(name):
 
 def assert_opened_whole(optimizer, stored):
     """Every entry is there as it was saved, less those that the migration has to adjust."""
-    now = optimizer.state_dict()["state"]
-    for (index, entries), opened in zip(stored["state"].items(), now.values(), strict=True):
-        if stored["param_groups"][0].get("format_version") == 2:
-            names = entries.keys() - {
-                "gauges",
-                "gain",
-                "age",
-                "levels",
-                "absent",
-                *entries["absent"],
-            }
-            if "levels" in entries and "levels" not in entries["absent"]:
-                assert_identical(torch.cat(list(opened["levels"]), 1), entries["levels"])
-            assert set(entries["gauges"].tolist()) <= set(opened["gauges"].tolist()), index
+    now, version = (
+        optimizer.state_dict()["state"],
+        stored["param_groups"][0].get("format_version", 1),
+    )
+    for (index, old), opened in zip(stored["state"].items(), now.values(), strict=True):
+        entries = migration.renamed(old)
+        assert len(entries) == len(old)
+        if version == 3:
+            names = entries.keys() | opened.keys()
+        elif version == 2:
+            adjusted = {"step_stats", "warmup_factor", "decay_step", "whitening_blocks", "absent"}
+            names = entries.keys() - adjusted - set(entries["absent"])
+            if "whitening_blocks" in entries.keys() - set(entries["absent"]):
+                side_by_side = torch.cat(list(opened["whitening_blocks"]), 1)
+                assert_identical(side_by_side, entries["whitening_blocks"])
+            assert set(entries["step_stats"].tolist()) <= set(opened["step_stats"].tolist()), index
         else:
-            names = [k for k, v in entries.items() if torch.is_tensor(v) or k in ("step", "energy")]
+            numbers = ("step", "sum_of_squares")
+            names = [k for k, v in entries.items() if torch.is_tensor(v) or k in numbers]
         assert_identical({k: opened[k] for k in names}, {k: entries[k] for k in names})
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_kind_of_state_opens_whole(version):
     stored = saved(f"checkpoint_v{version}.pt")
     model, optimizer = build("mixed")
@@ -97,8 +102,8 @@ def from_distributed(name):
     with tempfile.TemporaryDirectory() as folder:
         dcp_to_torch_save(FOLDER / name, path := Path(folder) / "whole.pt")
         stored = torch.load(path, weights_only=True)
-    model, optimizer = from_checkpoint(2, {"model": stored["m"], "optimizer": stored["o"]})
-    assert_opened_whole(optimizer, saved("network_v2.pt")["optimizer"])
+    model, optimizer = from_checkpoint(name[-1], {"model": stored["m"], "optimizer": stored["o"]})
+    assert_opened_whole(optimizer, saved(f"network_v{name[-1]}.pt")["optimizer"])
     return model, optimizer
 
 
@@ -114,6 +119,8 @@ LOADS = {
     "pickled optimizer 2": lambda: saved("model_and_optimizer_v2.pkl"),
     "distributed 2": lambda: from_distributed("distributed_v2"),
     "distributed objects 2": lambda: from_distributed("distributed_objects_v2"),
+    "checkpoint 3": lambda: from_checkpoint(3),
+    "pickled optimizer 3": lambda: saved("model_and_optimizer_v3.pkl"),
 }
 
 
@@ -136,6 +143,26 @@ def test_a_network_goes_on_with_no_jump(name, closure):
     optimizer.sparsify()
     assert loss(everything) + optimizer.penalty_value() < start
     assert orthogonality_error(model[0].weight) < 2e-6
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize(
+    "name", ["distributed_v3", "distributed_objects_v3", "distributed_flat_v3"]
+)
+def test_distributed_checkpoints_of_version_3_resume_like_the_plain_one(name):
+    runs = [from_distributed(name), from_checkpoint(3), saved("model_and_optimizer_v3.pkl")]
+    for model, optimizer in runs:
+        train(optimizer, classifier_loss(model), labelled_batches(5), closure=True)
+    assert_identical([snapshot(run[1]) for run in runs[1:]], [snapshot(runs[0][1])] * 2)
+
+
+def test_the_users_own_keys_are_not_renamed():
+    """A parameter under ``PaperSchedule`` never had an ``age``, so that key is the user's."""
+    stored, (_, optimizer) = saved("checkpoint_v3.pt")["optimizer"], build("mixed")
+    stored["state"][0]["age"], stored["state"]["level"] = 7, {"gain": 2}
+    optimizer.load_state_dict(stored)
+    opened = optimizer.state_dict()["state"]
+    assert (opened[0]["age"], opened["level"]) == (7, {"gain": 2})
 
 
 @pytest.mark.filterwarnings("ignore:The ramp of")

@@ -152,7 +152,7 @@ def test_a_long_run_does_not_widen_what_counts_as_zero_in_a_layer():
                 optimizer.state[w] = saved | {"step": steps}
             w.grad = w.detach() + torch.randn_like(w)
             optimizer.step()
-        return optimizer.state[w]["dual_scale"]
+        return optimizer.state[w]["smoothing"]
 
     assert beta_after(300_000) < 1.5 * beta_after(3000)
     assert beta_after(3000) > 2 * beta_after(300)
@@ -267,7 +267,7 @@ def test_noise_does_not_blow_the_weights_up():
     for _ in range(2000):
         table.grad = torch.randn_like(table)
         optimizer.step()
-    assert optimizer.state[table]["radius"] < 0.03
+    assert optimizer.state[table]["param_rms"] < 0.03
     assert table.std() < 1
 
 
@@ -290,19 +290,23 @@ def test_weight_decay_leaves_a_manifold_alone():
 
 
 @pytest.mark.parametrize("shape", [(40, 12), (6, 300), (300, 300), (200, 131)])
-def test_the_preconditioner_is_positive_definite_and_levels(shape):
+def test_the_preconditioner_is_positive_definite_and_whitens(shape):
     rank = min(*shape, 6)
     strong = torch.randn(shape[0], rank) * torch.logspace(1, 0, rank) @ torch.randn(rank, shape[1])
     direction = (strong + torch.randn(shape)).double()[None]
     squares = (1 + torch.rand_like(direction)).square()
     squares[..., ::5] *= torch.logspace(-12, 0, shape[0])[:, None]
     direction *= squares.sqrt()
-    state = State(direction, None, squares=squares)
-    state.levels = [preconditioner.blank_levels(Euclidean(), torch.Size(shape), direction)[None]]
+    state = State(direction, None, second_moment=squares)
+    state.whitening_blocks = [
+        preconditioner.initial_whitening(Euclidean(), torch.Size(shape), direction)[None]
+    ]
     block = Block(Euclidean(), Layout(parts_of((torch.Size(shape),))), [], state, None, None)
 
-    def times(vector, plainness=None):
-        plan = Plan(faint=0.3, plainness=plainness)
+    def times(vector, damping=None):
+        plan = Plan(
+            whitening_threshold=0.3, refresh_whitening=bool(damping), whitening_damping=damping
+        )
         preconditioner.apply_(block, vector := vector.clone(), plan, 0.0)
         return vector
 

@@ -11,7 +11,7 @@ from nets import ordinary, zoo
 from torch import nn
 
 from riemann_storm import StoRADARM
-from riemann_storm._method import origins
+from riemann_storm._method import initial_stats
 
 # Those that need no data set on the disk, and take a second or two.
 QUICK = ["word_counts", "one_hot_columns", "mixed_units", "factorisation", "completion"]
@@ -91,7 +91,7 @@ STARTS = {
 @pytest.mark.parametrize("shape", [(64, 64), (600, 300), (40, 2000)])
 def test_a_random_start_has_the_correlation_one(start, shape):
     weights = STARTS[start](torch.empty(shape))
-    assert origins.correlation(weights[None]).item() == pytest.approx(1, abs=0.2)
+    assert initial_stats.correlation(weights[None]).item() == pytest.approx(1, abs=0.2)
 
 
 def test_the_correlation_is_its_definition():
@@ -99,7 +99,7 @@ def test_the_correlation_is_its_definition():
     w -= w.mean()
     pairs = [w[i] * w[j] for i in range(5) for j in range(5) if i != j]
     expected = sum(p.sum() ** 2 for p in pairs) / sum(p.square().sum() for p in pairs)
-    torch.testing.assert_close(origins.correlation(w[None])[0], expected)
+    torch.testing.assert_close(initial_stats.correlation(w[None])[0], expected)
 
 
 def relative_moves(lr, schedule=None):

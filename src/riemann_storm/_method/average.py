@@ -1,7 +1,7 @@
-"""The running average of the weights, at which a run finishes.
+"""The moving average of the weights, at which a run finishes.
 
 It belongs to the point that the last step left. The user may overwrite that point in ways that
-torch does not record, so the step leaves a seal: a checksum of the point's offset from the average.
+torch does not record, so the step saves a checksum of the point's offset from the average.
 """
 
 import torch
@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._tensors import Scalars, sums
 from .block import Block
-from .gauges import Gauge
+from .stats import Stat
 
 
-def seal(block: Block, average: Tensor) -> Tensor:
+def weights_checksum(block: Block, average: Tensor) -> Tensor:
     """One number for each member, which any edit of ``x`` changes, even a permutation.
 
     The bits are summed as integers, so the device and the layout in memory do not matter.
@@ -29,24 +29,26 @@ def _bit_sums(x: Tensor, average: Tensor) -> Tensor:
 def include(block: Block, weight: Scalars) -> None:
     """Give the block's new point this weight in the average. New zeros start it afresh."""
     if (average := block.state.average) is not None:
-        is_fresh = any(member.pruned for member in block.members)
+        is_fresh = any(member.newly_pruned for member in block.members)
         average.lerp_(block.x, 1.0 if is_fresh else block.layout.spread(weight))
         # It is kept rounded to float32, so that it outlasts a change of dtype.
-        own = seal(block, average)
-        block.note(Gauge.SEAL, own if average.dtype is torch.float32 else own.float())
+        own = weights_checksum(block, average)
+        block.write_stat(
+            Stat.WEIGHTS_CHECKSUM, own if average.dtype is torch.float32 else own.float()
+        )
 
 
 def finishing_point(block: Block) -> Tensor:
-    """A lone block's average, put on the manifold. That is ``x`` itself if the seal is broken.
+    """A lone block's average, put on the manifold. That is ``x`` itself if the user edited it.
 
-    This reads the device. Held zeros remain zero, so such a point is only near the manifold.
+    This reads the device. Masked entries remain zero, so such a point is only near the manifold.
     """
     x, state = block.x, block.state
-    if state.average is None or not block.pace.span or state.average.equal(x):
+    if state.average is None or not block.schedule_state.average_count or state.average.equal(x):
         return x
-    if seal(block, state.average).float() != state.gauges[:, Gauge.SEAL]:
+    if weights_checksum(block, state.average).float() != state.step_stats[:, Stat.WEIGHTS_CHECKSUM]:
         return x
     point = state.average.clone()
-    if block.held is None:
+    if block.masked is None:
         point = block.geometry.project(point)
     return point if point.isfinite().all() else x

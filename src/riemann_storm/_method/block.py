@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry
-from .gauges import Gauge, Reading
 from .layout import Layout, Part
 from .plan import Plan
 from .state import State
+from .stats import Stat, StepStats
 
-_UNREAD, _UNPLANNED = Reading._make([0.0] * len(Reading._fields)), Plan()
+_UNREAD, _UNPLANNED = StepStats._make([0.0] * len(StepStats._fields)), Plan()
 
 
 @dataclass(eq=False, slots=True)
@@ -26,20 +26,20 @@ class Member:
     shape: torch.Size
     #: The root of its number of entries.
     root_size: float
-    #: The shorter side of a matrix that is levelled, and 1 for anything else.
+    #: The shorter side of a matrix that is whitened, and 1 for anything else.
     rank: int
-    #: Its schedule's kind of ``Pace``.
-    pace: Any
+    #: Its schedule's kind of ``ScheduleState``.
+    schedule_state: Any
     #: What this step has read from the device, and what it is going to do.
-    reading: Reading = _UNREAD
+    stats: StepStats = _UNREAD
     plan: Plan = _UNPLANNED
-    #: The share of the entries that ``Sparsity`` has just added to the zeros.
-    pruned: float = 0.0
+    #: The share of the entries that ``Sparsity`` has just added to the mask.
+    newly_pruned: float = 0.0
 
 
 @dataclass(eq=False, slots=True)
 class Block:
-    """Parameters of one geometry and age, which take a step together.
+    """Parameters of one geometry and step count, which take a step together.
 
     A block with the user's own functions or manifold has one member, so its tensors are stacks.
     """
@@ -55,22 +55,22 @@ class Block:
     previous_gradient: Tensor | None = None
     #: The multiplier ``u`` of each term whose dual variable lives in this block.
     multipliers: dict[int, Tensor] = field(default_factory=dict)
-    #: The penalty's pull ``A'(x)^T u``, summed over the terms.
-    pull: Tensor | None = None
+    #: The penalty's gradient ``A'(x)^T u``, summed over the terms.
+    penalty_grad: Tensor | None = None
     #: ``P D``.
     direction: Tensor | None = None
     #: Further results, with an entry for each member, that must be finite for the step to go on.
-    hazards: list[Tensor] = field(default_factory=list)
+    must_be_finite: list[Tensor] = field(default_factory=list)
 
     @property
-    def pace(self) -> Any:
-        """The first member's. The others agree on the step, and on whether zeros are held."""
-        return self.members[0].pace
+    def schedule_state(self) -> Any:
+        """The first member's. The others agree on the step, and on whether there is a mask."""
+        return self.members[0].schedule_state
 
     @property
-    def held(self) -> Tensor | None:
-        """The entries that are held at zero, once there are any."""
-        return self.state.zeros if self.pace.is_active else None
+    def masked(self) -> Tensor | None:
+        """The entries that the mask holds at zero, once there are any."""
+        return self.state.zeros if self.schedule_state.has_mask else None
 
     def tangent_(self, x: Tensor, vector: Tensor) -> Tensor:
         if not self.geometry.is_flat:
@@ -84,15 +84,15 @@ class Block:
             return self.layout.norms(vector)
         return self.geometry.length(self.x, vector)
 
-    def note(self, gauge: Gauge, values: Tensor, part: Part | None = None) -> None:
-        """Leave a measurement of all members, or of this process's own in one part."""
-        column = self.state.gauges.select(1, gauge)
+    def write_stat(self, stat: Stat, values: Tensor, part: Part | None = None) -> None:
+        """Save a statistic of all members, or of this process's own in one part."""
+        column = self.state.step_stats.select(1, stat)
         (column if part is None else part.rows_of(column)).copy_(values)
 
-    def share_notes(self) -> None:
-        """This must follow the notes on single parts."""
-        self.layout.share(self.state.gauges[part.members] for part in self.layout.parts)
+    def share_stats(self) -> None:
+        """Exchange the statistics that each process wrote for its own members of a part."""
+        self.layout.share(self.state.step_stats[part.members] for part in self.layout.parts)
 
-    def detach_gauges(self) -> None:
-        """Go on with a copy, for notes that are taken before the step is known to be sound."""
-        self.state.gauges = self.state.gauges.clone()
+    def detach_stats(self) -> None:
+        """Go on with a copy, so that a step that is then skipped leaves the state as it was."""
+        self.state.step_stats = self.state.step_stats.clone()

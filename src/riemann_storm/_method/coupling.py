@@ -13,10 +13,10 @@ from .state import Dual
 
 _FIRST_POWER_ROUNDS = 10
 _POWER_INTERVAL = 10
-# The probe can turn away from one block of a joint map, whose gain is then underrated.
-_GAIN_FALL = 0.8
+# The probe can turn away from one block of a joint map, whose norm is then underrated.
+_NORM_DECAY = 0.8
 # The relative length of the finite difference that steers the power iteration.
-_NUDGE = 1e-2
+_DIFFERENCE_STEP = 1e-2
 
 
 class Coupling:
@@ -77,7 +77,7 @@ class Coupling:
         image = self.image if importance is None else self.image * importance
         return self.penalty._zeros(ascended(self.dual, image, weights), weights.total)
 
-    def pull_back(self, multiplier: Tensor) -> list[Tensor]:
+    def vjp(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
         return [multiplier]
 
@@ -127,66 +127,81 @@ class MappedCoupling(Coupling):
             "result from its arguments with torch operations, without detach() or NumPy."
         )
 
-    def pull_back(self, multiplier: Tensor) -> list[Tensor]:
-        pulls: Sequence[Tensor | None] = torch.autograd.grad(
+    def vjp(self, multiplier: Tensor) -> list[Tensor]:
+        penalty_grads: Sequence[Tensor | None] = torch.autograd.grad(
             self._output, self._inputs, multiplier, retain_graph=True, allow_unused=True
         )
-        if all(pull is None for pull in pulls):
+        if all(penalty_grad is None for penalty_grad in penalty_grads):
             raise self._disconnected()
         return [
-            torch.zeros_like(block.x) if pull is None else pull.to_dense()
-            for block, pull in zip(self.blocks, pulls, strict=True)
+            torch.zeros_like(block.x) if penalty_grad is None else penalty_grad.to_dense()
+            for block, penalty_grad in zip(self.blocks, penalty_grads, strict=True)
         ]
 
     def response(self, step_sizes: list[Scalars]) -> Tensor:
-        gains = self._gains(step_sizes)
-        shares = [(s * g).flatten().to(self.image) for s, g in zip(step_sizes, gains, strict=True)]
+        norms_sq = self._jacobian_norms_sq(step_sizes)
+        shares = [
+            (s * g).flatten().to(self.image) for s, g in zip(step_sizes, norms_sq, strict=True)
+        ]
         total = torch.cat(shares).sum()
-        return spread(torch.where(total > 0, total, 1.0), self.image)  # a flat map pulls nothing
+        return spread(
+            torch.where(total > 0, total, 1.0), self.image
+        )  # a constant map has no gradient
 
-    def _gains(self, step_sizes: list[Scalars]) -> list[Tensor]:
+    def _jacobian_norms_sq(self, step_sizes: list[Scalars]) -> list[Tensor]:
         """Power iteration on ``A' Z T A'^T``, for step sizes ``Z`` and tangent map ``T``."""
         memories = [self._memory_of(block) for block in self.blocks]
-        probe, known = self.memory.probe, [m.gain for m in memories if m.gain is not None]
+        probe, known = (
+            self.memory.probe,
+            [m.jacobian_norm_sq for m in memories if m.jacobian_norm_sq is not None],
+        )
         if probe is None or len(known) < len(memories):
             # A private generator leaves the user's random stream alone, and agrees across ranks.
             generator = torch.Generator().manual_seed(0)
             probe = torch.randn(self.image.shape, generator=generator, device="cpu").to(self.image)
             probe, rounds = probe / norms(probe), _FIRST_POWER_ROUNDS
-        elif (self.owner.pace.step + 1) % _POWER_INTERVAL == 0:
+        elif (self.owner.schedule_state.step + 1) % _POWER_INTERVAL == 0:
             rounds = 1
         else:
             return known
         for _ in range(rounds):
             probe = self._power_round(probe, step_sizes)
-        self.memory.probe, gains = probe, []
-        for block, memory, pull in zip(self.blocks, memories, self.pull_back(probe), strict=True):
-            gain = (pull * block.geometry.tangent(block.x, pull)).sum().clamp_min(0)[None]
-            memory.gain = (
-                gain if memory.gain is None else torch.maximum(gain, _GAIN_FALL * memory.gain)
+        self.memory.probe, norms_sq = probe, []
+        for block, memory, penalty_grad in zip(self.blocks, memories, self.vjp(probe), strict=True):
+            jacobian_norm_sq = (
+                (penalty_grad * block.geometry.tangent(block.x, penalty_grad))
+                .sum()
+                .clamp_min(0)[None]
             )
-            gains.append(memory.gain)
-        return gains
+            memory.jacobian_norm_sq = (
+                jacobian_norm_sq
+                if memory.jacobian_norm_sq is None
+                else torch.maximum(jacobian_norm_sq, _NORM_DECAY * memory.jacobian_norm_sq)
+            )
+            norms_sq.append(memory.jacobian_norm_sq)
+        return norms_sq
 
     def _power_round(self, probe: Tensor, step_sizes: list[Scalars]) -> Tensor:
         # A finite difference stands in for A'v: unlike forward mode or a second backward pass,
-        # it works for every function. The gains themselves come from exact gradients.
+        # it works for every function. The norms themselves come from exact gradients.
         moves = [
-            size * block.geometry.tangent(block.x, pull)
-            for block, size, pull in zip(
-                self.blocks, step_sizes, self.pull_back(probe), strict=True
+            size * block.geometry.tangent(block.x, penalty_grad)
+            for block, size, penalty_grad in zip(
+                self.blocks, step_sizes, self.vjp(probe), strict=True
             )
         ]
         pairs = list(zip(self.blocks, moves, strict=True))
-        reach = torch.cat([(norms(m) / norms(b.x).clamp_min(1)).to(probe) for b, m in pairs]).max()
-        nudge = (_NUDGE / reach).nan_to_num(0, 0, 0)
-        change = self._evaluate([b.x + m * nudge.to(m) for b, m in pairs]) - self.image
+        largest = torch.cat(
+            [(norms(m) / norms(b.x).clamp_min(1)).to(probe) for b, m in pairs]
+        ).max()
+        scale = (_DIFFERENCE_STEP / largest).nan_to_num(0, 0, 0)
+        change = self._evaluate([b.x + m * scale.to(m) for b, m in pairs]) - self.image
         change = change / norms(change)
         return torch.where(change.isfinite().all(), change, probe)
 
 
 class MetricCoupling(MappedCoupling):
-    """A plain penalty on a manifold with its own metric, in which the identity has a gain too."""
+    """A plain penalty on a manifold with its own metric, in which the identity's norm is not 1."""
 
     is_plain = True
 
@@ -211,18 +226,18 @@ def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor])
                 couplings.append(MappedCoupling(term, index, [block], own))
             elif not block.geometry.embedded:
                 couplings.append(MetricCoupling(term, index, block))
-            elif (penalty := acting_part(term, block.pace.kept)) is not None:
+            elif (penalty := acting_part(term, block.schedule_state.is_mask_fixed)) is not None:
                 couplings.append(Coupling(penalty, index, [block], block.x))
     return couplings
 
 
-def acting_part(penalty: Penalty, kept: bool) -> Penalty | None:
+def acting_part(penalty: Penalty, is_mask_fixed: bool) -> Penalty | None:
     """The penalty, or what is left of it once ``sparsify(keep=True)`` has fixed the zeros."""
-    return penalty._without_shrinkage() if kept else penalty
+    return penalty._without_shrinkage() if is_mask_fixed else penalty
 
 
-def is_pulled(terms: list[Term], kept: bool) -> bool:
+def is_penalised(terms: list[Term], is_mask_fixed: bool) -> bool:
     """Whether any of the terms acts on a parameter."""
-    if not kept:
+    if not is_mask_fixed:
         return bool(terms)
-    return any(isinstance(t, Composed) or acting_part(t, kept) is not None for t in terms)
+    return any(isinstance(t, Composed) or acting_part(t, is_mask_fixed) is not None for t in terms)

@@ -7,54 +7,56 @@ from .._tensors import Scalars
 
 
 class Plan(NamedTuple):
-    """The numbers of one step, for one member or for a whole block.
+    """The hyperparameters of one step, for one parameter or for a whole block.
 
-    Where a block's members differ, an entry of ``Scalars`` is a vector on the device.
+    Where a block's members differ, a field of type ``Scalars`` is a vector on the device.
     """
 
-    # These two stay on the host, with each member.
+    # The first two fields stay on the host, with each member. They choose the retraction.
 
-    #: A bound on the length of the move.
-    longest: float = 0.0
-    #: How far the move may strain orthogonality, as a bound on the spectral norm of ``Z'Z - I``.
-    #: If that is small, matrix products undo it. Otherwise a QR does.
-    strain: float = math.inf
+    #: A bound on the norm of the update.
+    norm_bound: float = 0.0
+    #: A bound on the spectral norm of ``Z'Z - I``, where ``Z`` is the point before retraction. If
+    #: that is small, a few matrix products restore orthogonality. Otherwise a QR does.
+    orthogonality_error: float = math.inf
 
-    #: ``zeta``, for a plan without a ``reach``.
-    size: Scalars = 0.0
-    #: The longest move, and the length of direction from which on it is taken. So a plan with a
-    #: reach has ``zeta = reach / max(full_slope, |P D|)``.
-    reach: Scalars = math.inf
-    full_slope: Scalars = 1.0
-    #: Whether the direction then counts as at least as long as the pull.
-    pull_limits: bool = False
-    #: The factor on the gradient, which is below 1 for a wild batch.
-    clip: Scalars = 1.0
-    #: ``alpha``.
+    #: ``zeta``, for a plan that has no ``max_update_norm``.
+    step_size: Scalars = 0.0
+    #: The update is clipped by its norm: ``zeta = max_update_norm / max(clip_threshold, |P D|)``.
+    max_update_norm: Scalars = math.inf
+    clip_threshold: Scalars = 1.0
+    #: Whether the norm of the penalty's gradient joins that maximum.
+    clips_penalty_grad: bool = False
+    #: The factor that clips the gradient. It is below 1 only for an outlier.
+    grad_scale: Scalars = 1.0
+    #: ``alpha``, the weight of the new gradient in the momentum.
     momentum_weight: Scalars = 1.0
-    #: Limits the recursive correction ``c``; None keeps ``c = 1``.
-    trust: float | None = None
-    #: Average Riemannian gradients, carried to each new point by projection. Averaging the
-    #: Euclidean ones leaves the manifold's curvature term unsmoothed, which makes long steps
+    #: Limits the recursive correction ``c`` to this share of the noise. None keeps ``c = 1``.
+    max_correction: float | None = None
+    #: Whether to average Riemannian gradients, carried to each new point by projection. Averaging
+    #: the Euclidean ones leaves the manifold's curvature term unsmoothed, which makes long steps
     #: oscillate.
     transported: bool = False
     #: ``beta`` for a plain penalty, and the share of the way that ``y`` moves towards ``u``.
-    beta: Scalars = 1.0
+    smoothing: Scalars = 1.0
     dual_weight: Scalars = 0.0
-    #: For the preconditioner: the weight of the new squares, the rate at which they follow the
-    #: gradient's signs, the floor under their root, and the share below which an entry is faint.
-    squares_weight: Scalars = 1.0
-    adaptation: Scalars = 0.0
-    floor: Scalars = 0.0
-    faint: float = 0.0
-    #: If the levelling is to be renewed: from near 0, for full levelling, to 1 for none.
-    plainness: Scalars | None = None
-    #: The factor of weight decay.
-    shrink: Scalars = 1.0
+    #: The weight of the new squared gradient in the second moment, which is Adam's ``1 - beta2``.
+    second_moment_weight: Scalars = 1.0
+    #: How much the second moment's logarithm changes with the gradient's signs.
+    sign_adaptation: Scalars = 0.0
+    #: This is added to the root of the second moment, as in Adam.
+    eps: Scalars = 0.0
+    #: An entry whose gradient is below this share of its row's mean is whitened less.
+    whitening_threshold: float = 0.0
+    #: Whether to compute the whitening anew, and its damping, from near 0 to 1 for no whitening.
+    refresh_whitening: bool = False
+    whitening_damping: Scalars = 1.0
+    #: The factor by which weight decay multiplies the weights.
+    weight_decay_factor: Scalars = 1.0
     #: The new point's weight in the average.
     average_weight: Scalars = 1.0
-    #: Whether to take the measurements of ``inspection.py``.
-    inspects: bool = False
+    #: Whether to take the measurements of ``periodic_stats.py``.
+    collects_stats: bool = False
 
 
 HOST_FIELDS = 2

@@ -21,13 +21,13 @@ _LEAST_KEPT, _LEAST_LAYER = 0.25, 16
 class Candidates(NamedTuple):
     """One parameter's groups, for the choice of zeros."""
 
-    #: The mean square of each group: -1 if it is already held, infinite if it must stay.
-    worth: Tensor
+    #: The mean square of each group: -1 if it is already masked, infinite if it must stay.
+    score: Tensor
     #: The entries in a group.
     size: int
     #: What its weights can be compared with as they are, and the mean of their squares.
     kind: Hashable
-    level: Tensor
+    mean_square: Tensor
 
 
 def share_due(sparsity: Sparsity, ramp: int) -> float | None:
@@ -65,45 +65,45 @@ def by_entries(groups: Tensor, extent: Sequence[int], shape: torch.Size) -> Tens
 def candidates(sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor) -> Candidates:
     """Rank one parameter's groups."""
     shape, squares = x.shape, x.square().contiguous()
-    size, level = math.prod(extent := sparsity._extent(shape)), squares.mean()
+    size, mean_square = math.prod(extent := sparsity._extent(shape)), squares.mean()
     grouped, axes = by_groups(squares.masked_fill_(zeros, -1.0), extent)
-    worth = grouped.mean(axes, keepdim=True)
+    score = grouped.mean(axes, keepdim=True)
     if sparsity.within is not None:
-        return Candidates(_within_runs(sparsity, squares).view_as(worth), size, None, level)
+        return Candidates(_within_runs(sparsity, squares).view_as(score), size, None, mean_square)
     if geometry.compact:
-        worth = _sparing_unit_vectors(sparsity, geometry, worth, extent, shape)
+        score = _sparing_unit_vectors(sparsity, geometry, score, extent, shape)
     least = (shape.numel() - most_zeros(sparsity, geometry, shape)) // size
     if sparsity.joint:
-        even = (1 - sparsity.share) * worth.numel()
+        even = (1 - sparsity.share) * score.numel()
         least = max(least, math.floor(_LEAST_KEPT * even))
         if x.ndim > 1 or len(x) >= _LEAST_LAYER:
             least = max(least, 1, min(round(even), 2))
     if least:
-        worth = worth.masked_fill(smallest(-worth.flatten(), least).view_as(worth), math.inf)
-    return Candidates(worth, size, (geometry, shape if x.ndim > 1 else ()), level)
+        score = score.masked_fill(smallest(-score.flatten(), least).view_as(score), math.inf)
+    return Candidates(score, size, (geometry, shape if x.ndim > 1 else ()), mean_square)
 
 
-def _within_runs(sparsity: Sparsity, worth: Tensor) -> Tensor:
+def _within_runs(sparsity: Sparsity, score: Tensor) -> Tensor:
     """The largest entries of each run must stay."""
     assert sparsity.within is not None
-    runs = worth.unflatten(1, (-1, sparsity.within))
+    runs = score.unflatten(1, (-1, sparsity.within))
     spared = runs.argsort(dim=2, stable=True)[:, :, round(sparsity.share * sparsity.within) :]
     return runs.scatter(2, spared, math.inf)
 
 
 def _sparing_unit_vectors(
-    sparsity: Sparsity, geometry: Geometry, worth: Tensor, extent: Sequence[int], shape: torch.Size
+    sparsity: Sparsity, geometry: Geometry, score: Tensor, extent: Sequence[int], shape: torch.Size
 ) -> Tensor:
     """No unit vector should lose its last entries, unless sparing them costs too much.
 
     Vectors that share their groups need as many entries as there are such vectors.
     """
-    entries = by_entries(worth, extent, shape).clone(memory_format=torch.contiguous_format)
+    entries = by_entries(score, extent, shape).clone(memory_format=torch.contiguous_format)
     vectors = geometry.unit_vectors(entries[None])
     along, across = geometry.group_sides(shape, extent)
     spared = -(-across // along) * along
     if spared > 1 and 2 * spared > (1 - sparsity.share) * vectors.shape[-1]:
-        return worth
+        return score
     if spared == 1:
         vectors.scatter_(-1, vectors.argmax(-1, keepdim=True), math.inf)
     else:
@@ -123,32 +123,32 @@ def smallest(values: Tensor, count: int) -> Tensor:
 
 
 def choose(pool: Sequence[Candidates], share: float) -> list[Tensor]:
-    """Spend one budget on the groups of least worth. Each mask has the shape of its ``worth``."""
-    worth = _comparable(pool)
+    """Spend one budget on the groups of lowest score. Each mask has the shape of its ``score``."""
+    score = _comparable(pool)
     if len({part.size for part in pool}) == 1:
-        chosen = smallest(worth, round(share * len(worth)))
+        chosen = smallest(score, round(share * len(score)))
     else:
-        order = worth.argsort(stable=True)
-        sizes = [order.new_full((part.worth.numel(),), part.size) for part in pool]
+        order = score.argsort(stable=True)
+        sizes = [order.new_full((part.score.numel(),), part.size) for part in pool]
         costs = torch.cat(sizes)[order]
-        budget = round(share * sum(part.worth.numel() * part.size for part in pool))
-        chosen = torch.zeros_like(worth, dtype=torch.bool)
+        budget = round(share * sum(part.score.numel() * part.size for part in pool))
+        chosen = torch.zeros_like(score, dtype=torch.bool)
         chosen[order] = 2 * costs.cumsum(0) - costs <= 2 * budget
-    masks = (chosen & worth.isfinite()).split([part.worth.numel() for part in pool])
-    return [m.view(p.worth.shape).to(p.worth.device) for m, p in zip(masks, pool, strict=True)]
+    masks = (chosen & score.isfinite()).split([part.score.numel() for part in pool])
+    return [m.view(p.score.shape).to(p.score.device) for m, p in zip(masks, pool, strict=True)]
 
 
 def _comparable(pool: Sequence[Candidates]) -> Tensor:
-    """All the worths in a row, each measured against the weights of its own kind.
+    """All the scores in a row, each measured against the weights of its own kind.
 
     A layer with more inputs has smaller weights, and needs them no less. The mean includes the
-    zeros, so the more a kind has lost, the more its other weights are worth.
+    zeros, so the more a kind has lost, the higher its other weights score.
     """
-    hub = pool[0].worth
+    hub = pool[0].score
     kinds: dict[Hashable, list[Tensor]] = {}
     for part in pool:
-        kinds.setdefault(part.kind, []).append(part.level.to(hub))
+        kinds.setdefault(part.kind, []).append(part.mean_square.to(hub))
     if len(kinds) == 1:
-        return torch.cat([part.worth.flatten().to(hub) for part in pool])
-    levels = {kind: torch.stack(own).mean().clamp_min(1e-30) for kind, own in kinds.items()}
-    return torch.cat([part.worth.flatten().to(hub) / levels[part.kind] for part in pool])
+        return torch.cat([part.score.flatten().to(hub) for part in pool])
+    scales = {kind: torch.stack(own).mean().clamp_min(1e-30) for kind, own in kinds.items()}
+    return torch.cat([part.score.flatten().to(hub) / scales[part.kind] for part in pool])

@@ -9,23 +9,23 @@ from torch import Tensor
 
 
 @dataclass
-class Pace:
+class ScheduleState:
     """One parameter's plain numbers, which live on the host. Each schedule adds its own."""
 
-    #: The steps taken, and those that the average spans.
     step: int = 0
-    span: float = 0.0
+    #: The effective number of steps in the average of the weights.
+    average_count: float = 0.0
     #: The share that ``Sparsity`` asks for, a checksum of its pattern, and the steps towards it.
-    target: float = 0.0
-    pattern: int = 0
-    ramp: int = 0
-    #: Whether any zeros are held, and the share that was last chosen.
-    is_active: bool = False
-    reached: float = 0.0
-    #: ``sparsify(keep=True)`` has fixed the zeros, so no penalty shrinks the rest.
-    kept: bool = False
-    #: The rounds that it takes to return to the manifold around held zeros.
-    effort: int = 4
+    target_sparsity: float = 0.0
+    pattern_checksum: int = 0
+    ramp_step: int = 0
+    #: Whether any entries are masked, and the share of zeros that was last chosen.
+    has_mask: bool = False
+    current_sparsity: float = 0.0
+    #: ``sparsify(keep=True)`` has fixed the mask, so no penalty shrinks the other entries.
+    is_mask_fixed: bool = False
+    #: The conjugate-gradient iterations that bring masked weights back to their manifold.
+    cg_iterations: int = 4
 
 
 class Kind(Enum):
@@ -48,7 +48,7 @@ class Dual:
     #: For a ``Composed`` term, the vector of the power iteration on ``A'(x)``.
     probe: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: Its estimate of ``|A'(x)|^2``, for this block's part of ``x``.
-    gain: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
+    jacobian_norm_sq: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
 
 
 @dataclass(slots=True)
@@ -57,26 +57,26 @@ class State:
 
     #: The gradient estimate ``d``. Its memory layout is the one that the block computes in.
     estimate: Tensor = field(metadata={"kind": Kind.ENTRYWISE})
-    #: What the last step measured, for the next one to read: a column for each ``Gauge``.
-    gauges: Tensor = field(metadata={"kind": Kind.ROW})
+    #: What the last step measured, for the next one to read: a column for each ``Stat``.
+    step_stats: Tensor = field(metadata={"kind": Kind.ROW})
     #: The point before the last move, if the next step may evaluate its batch there.
     previous: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
-    #: The running mean of each entry's squared gradient. Without it, ``P`` is the identity.
-    squares: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
-    #: The running average of ``x``.
+    #: The moving average of each entry's squared gradient. Without it, ``P`` is the identity.
+    second_moment: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: The moving average of ``x``.
     average: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: The float32 point behind half-precision weights.
     master: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
-    #: The entries that are held at zero, and on a manifold the force that holds them.
+    #: The mask, which is True at the zeros, and on a manifold its Lagrange multiplier.
     zeros: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
-    reaction: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
-    #: What it took in the last step to return to the manifold around them.
-    repair: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    mask_multiplier: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: The correction that brought the masked weights back to their manifold in the last step.
+    last_correction: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: ``PaperSchedule``'s ``beta1``, and its last round's residual. A step needs them at once.
     beta1: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
     residual: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
-    #: For each part of the layout, the panels of the levelling ``L``.
-    levels: list[Tensor | None] = field(default_factory=list, metadata={"kind": Kind.OWN})
+    #: For each part of the layout, the diagonal blocks of the whitening ``L``.
+    whitening_blocks: list[Tensor | None] = field(default_factory=list, metadata={"kind": Kind.OWN})
     #: By the term's place in its list.
     duals: dict[int, Dual] = field(default_factory=dict)
 

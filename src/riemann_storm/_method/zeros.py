@@ -13,7 +13,7 @@ from ..geometry import Geometry
 from .block import Block
 from .coupling import Coupling
 from .dual import DualWeights
-from .gauges import Gauge
+from .stats import Stat
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
 _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25)
@@ -41,17 +41,17 @@ class Sparse(NamedTuple):
 
 
 def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Sparse:
-    """Set the zeros that a lone block holds, and those that its plain ``terms`` propose."""
+    """Set the zeros of a lone block's mask, and those that its plain ``terms`` propose."""
     importance = _importance(block) if terms else None
     proposals = (coupling.zeros(weights, importance) for coupling, weights in terms)
     masks = [mask for mask in proposals if mask is not None]
-    held = block.held
-    masks += [] if held is None else [held]
+    masked = block.masked
+    masks += [] if masked is None else [masked]
     point, complete, zeros = block.x, True, None
     if masks:
         zeros = reduce(torch.logical_or, masks)
         for _ in range(_SIGN_ROUNDS if block.geometry.compact else 1):
-            point, complete = set_zeros(block.geometry, block.x, zeros, held)
+            point, complete = set_zeros(block.geometry, block.x, zeros, masked)
             # Returning to the manifold can push an entry across a bound at zero.
             bounded = (coupling.penalty._into_domain(point) == 0 for coupling, _ in terms)
             is_clear = point.abs() > _NEGLIGIBLE_DISTANCE
@@ -70,31 +70,35 @@ def _importance(block: Block) -> Tensor | None:
 
     The weight of a feature in large units is tiny and yet matters, while ``beta`` suits the rest.
     """
-    if (squares := block.state.squares) is None:
+    if (second_moment := block.state.second_moment) is None:
         return None
-    typical = spread(block.state.gauges[:, Gauge.MOBILITY], block.x)
-    return squares.sqrt().mul_(typical / _ORDINARY_RANGE).clamp_min_(1)
+    typical = spread(block.state.step_stats[:, Stat.PRECONDITIONER_SCALE], block.x)
+    return second_moment.sqrt().mul_(typical / _ORDINARY_RANGE).clamp_min_(1)
 
 
 def set_zeros(
-    geometry: Geometry, x: Tensor, zeros: Tensor, held: Tensor | None = None, counted: bool = False
+    geometry: Geometry,
+    x: Tensor,
+    zeros: Tensor,
+    masked: Tensor | None = None,
+    counted: bool = False,
 ) -> tuple[Tensor, bool]:
     """A feasible point by ``x`` with as many of ``zeros`` as fit, and whether nearly all did.
 
-    With zeros ``held``, ``x`` itself is only close to the manifold. Those, and ``counted``
+    With ``masked`` entries, ``x`` itself is only close to the manifold. Those, and ``counted``
     ones, are an exact number that the user asked for. The latter may move the point far.
     """
     sizes = x[zeros].abs()
-    if not sizes.any() and held is None:
+    if not sizes.any() and masked is None:
         return x, True
     farthest = _FARTHEST * norms(x).item() if geometry.compact and not counted else math.inf
     for share in _SHARES if sizes.any() else (1.0,):
         largest = sizes.kthvalue(math.ceil(share * len(sizes))).values if len(sizes) else 0.0
         support = ~(zeros & (x.abs() <= largest))
-        point = geometry.restrict(x, support, may_shed=held is None and not counted)
+        point = geometry.restrict(x, support, may_shed=masked is None and not counted)
         if point is not None and norms(point - x).item() <= farthest:
             return point, int(point[zeros].count_nonzero()) <= _NEGLIGIBLE_SHARE * len(sizes)
-    return x if held is None else geometry.project(x), False
+    return x if masked is None else geometry.project(x), False
 
 
 def _into_domains(

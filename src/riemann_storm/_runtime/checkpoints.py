@@ -17,14 +17,13 @@ from .._method.state import Kind
 from ..geometry import name_of
 from ..penalties import Composed, Penalty, ScaledPenalty, Term
 from ..schedules import AutoSchedule
-from . import compat, records
+from . import migration, param_state, torch_internals
 from .groups import Group
-from .migration import up_to_date
+from .param_state import OptimizerState, ParamState
 from .precision import working_dtype
-from .records import Record, Table
 from .sharding import is_sharded, local, overwrite, shard_like, whole
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: Live groups have these keys too, because a flattened checkpoint passes on no others.
 DESCRIPTION = {"format_version": FORMAT_VERSION, "layout": None}
 _ITERATE = "iterate"
@@ -34,20 +33,23 @@ _STRUCTURE = {"params", "param_names", "penalty", "schedule", "manifold", "spars
 
 
 def export(
-    packed: dict[str, Any], groups: list[Group], table: Table, iterates: Mapping[Tensor, Tensor]
+    packed: dict[str, Any],
+    groups: list[Group],
+    states: OptimizerState,
+    iterates: Mapping[Tensor, Tensor],
 ) -> dict[str, Any]:
     """Turn torch's packed state into plain data that shares nothing with the optimizer.
 
     ``iterates`` are the weights to go on from, for the parameters that hold others just now.
     """
-    state = {key: _plain(value) for key, value in table.items() if not isinstance(key, Tensor)}
-    saved_groups, is_template = [], compat.called_by_distributed_checkpoint()
+    state = {key: _plain(value) for key, value in states.items() if not isinstance(key, Tensor)}
+    saved_groups, is_template = [], torch_internals.called_by_distributed_checkpoint()
     for options, group in zip(packed["param_groups"], groups, strict=True):
         layout = []
         for position, index in enumerate(options["params"]):
             parameter, saved = group.parameters[position], {}
-            if parameter.requires_grad or table.get(parameter):
-                record = records.current(group, position, table) | {
+            if parameter.requires_grad or states.get(parameter):
+                record = param_state.current(group, position, states) | {
                     _ITERATE: iterates.get(parameter)
                 }
                 saved = {name: _plain(value) for name, value in record.items() if value is not None}
@@ -66,23 +68,28 @@ def export(
     return packed | {"format_version": FORMAT_VERSION, "state": state, "param_groups": saved_groups}
 
 
-def _placeholders(saved: Record, group: Group, position: int) -> Record:
+def _placeholders(saved: ParamState, group: Group, position: int) -> ParamState:
     """Zeros for each tensor that can come or go.
 
     ``torch.distributed.checkpoint`` loads only what the receiving ``state_dict()`` already has.
     """
-    geometry, zeros = group.geometry(position), records.zeros(group, position)
+    geometry, zeros = group.geometry(position), param_state.zeros(group, position)
     found = group.first_tensors(position, zeros) | {"previous": zeros}
-    records.hold(found, group, position)
+    param_state.set_mask(found, group, position)
     for index, term in enumerate(group.terms):
         image: Tensor | None = zeros
         if isinstance(term, Composed):
             shape = _image_shape(term, saved.get(f"dual{index}"), group, position)
-            image = None if shape is None else shard_like(zeros, found["gauges"].new_zeros(shape))
+            image = (
+                None if shape is None else shard_like(zeros, found["step_stats"].new_zeros(shape))
+            )
         found[f"dual{index}"] = _plain(image)
-        has_gain = isinstance(term, Composed) or not geometry.embedded
-        if has_gain and isinstance(group.schedule, AutoSchedule):
-            found |= {f"probe{index}": _plain(image), f"gain{index}": found["gauges"].new_zeros(())}
+        is_mapped = isinstance(term, Composed) or not geometry.embedded
+        if is_mapped and isinstance(group.schedule, AutoSchedule):
+            found |= {
+                f"probe{index}": _plain(image),
+                f"jacobian_norm_sq{index}": found["step_stats"].new_zeros(()),
+            }
     return {name: value for name, value in found.items() if value is not None and name not in saved}
 
 
@@ -99,37 +106,39 @@ def _image_shape(
     return None
 
 
-def restore(checkpoint: Mapping[str, Any], groups: list[Group], table: Table) -> None:
+def restore(checkpoint: Mapping[str, Any], groups: list[Group], states: OptimizerState) -> None:
     """Load ``checkpoint`` into the groups and the state, or raise and change nothing."""
-    _check_version(checkpoint)
+    version = _checked_version(checkpoint)
     try:
+        if "param_groups" not in checkpoint:
+            checkpoint = migration.unflattened(checkpoint)
         _require_same("the number of groups", len(checkpoint["param_groups"]), len(groups))
         pairs = list(zip(checkpoint["param_groups"], groups, strict=True))
         options = [_read_options(saved, group) for saved, group in pairs]
         strengths, rest = _read_strengths(pairs), dict(checkpoint.get("state", {}))
-        state = {p: own for pair in pairs for p, own in _read_records(*pair, rest).items()}
+        state = {p: own for pair in pairs for p, own in _read_records(*pair, rest, version).items()}
     except (KeyError, TypeError, AttributeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(
             f"The checkpoint is damaged ({type(error).__name__}: {error}). Load an intact copy."
         ) from error
 
     overwrite({p: own.pop(_ITERATE) for p, own in state.items() if _ITERATE in own})
-    table.clear()
-    table.update(_plain(rest) | state)
+    states.clear()
+    states.update(_plain(rest) | state)
     for group, new_options in zip(groups, options, strict=True):
         group.options.update(new_options)
     for penalty, strength in strengths.items():
         penalty.strength = strength
 
 
-def _check_version(checkpoint: Any) -> None:
+def _checked_version(checkpoint: Any) -> int:
     holders = []
     if isinstance(checkpoint, Mapping):
         groups = checkpoint.get("param_groups")
         holders = [checkpoint, *(groups if isinstance(groups, list) else ())]
-    versions = [
-        h["format_version"] for h in holders if isinstance(h, Mapping) and "format_version" in h
-    ]
+    # In a flattened checkpoint, the key comes after the name of a parameter.
+    items = (item for holder in holders if isinstance(holder, Mapping) for item in holder.items())
+    versions = [value for key, value in items if str(key).split(".")[-1] == "format_version"]
     if not versions:
         raise ValueError(
             "This is not a StoRADARM checkpoint: it has no format_version. Pass what "
@@ -141,9 +150,12 @@ def _check_version(checkpoint: Any) -> None:
                 f"The checkpoint has format version {version!r}, and this release reads versions "
                 f"1 to {FORMAT_VERSION}. Upgrade riemann_storm."
             )
+    return min(versions)
 
 
-def _read_records(saved: Mapping[str, Any], group: Group, states: dict[Any, Any]) -> Table:
+def _read_records(
+    saved: Mapping[str, Any], group: Group, states: dict[Any, Any], version: int
+) -> OptimizerState:
     """This takes the group's entries out of ``states``."""
     _require_same(f"the size of group {group.index}", len(saved["params"]), len(group.parameters))
     is_text = isinstance(saved["layout"], str)  # from version 3 on
@@ -158,9 +170,12 @@ def _read_records(saved: Mapping[str, Any], group: Group, states: dict[Any, Any]
         record = {**states.pop(key, {}), **states.pop(str(key), {})}
         if not record and not (parameter.requires_grad and layout["state"]):
             continue
+        if version < 4:
+            layout = layout | {"state": migration.renamed(layout["state"], like=record)}
+            record = migration.renamed(record)
         if is_text:
             record = _without_placeholders(record, layout["state"], group, name)
-        needed = [*layout["state"], *(vars(group.schedule._pace()) if is_text else ())]
+        needed = [*layout["state"], *(vars(group.schedule._state_type()) if is_text else ())]
         is_whole = len(record) == layout.get("entries", len(record)) and record.keys() >= set(
             needed
         )
@@ -174,8 +189,8 @@ def _read_records(saved: Mapping[str, Any], group: Group, states: dict[Any, Any]
                 "finite. Load an intact copy. If dcp.save wrote it under format version 1, it "
                 "never held the whole state: load the model alone, and build a new optimizer."
             )
-        result[parameter] = _placed(up_to_date(record, group, position), group, parameter)
-        if record.get("is_active") and not record["kept"] and group.sparsity is None:
+        result[parameter] = _placed(migration.up_to_date(record, group, position), group, parameter)
+        if record.get("has_mask") and not record["is_mask_fixed"] and group.sparsity is None:
             warnings.warn(
                 f"The checkpoint holds zeros in {name}, but its group has no Sparsity, so they "
                 "will fill in again. To go on holding them, give the group a Sparsity.",
@@ -186,8 +201,8 @@ def _read_records(saved: Mapping[str, Any], group: Group, states: dict[Any, Any]
 
 
 def _without_placeholders(
-    record: Record, shapes: dict[str, Any], group: Group, name: str
-) -> Record:
+    record: ParamState, shapes: dict[str, Any], group: Group, name: str
+) -> ParamState:
     if "previous" not in record:  # the next step then does without recursive momentum
         shapes.pop("previous", None)
     if "estimate" in record and (lost := shapes.keys() - record.keys()):
@@ -207,7 +222,7 @@ def _is_finite(value: Any) -> bool:
     return isinstance(value, list) or math.isfinite(value)
 
 
-def _placed(record: Record, group: Group, parameter: Tensor) -> Record:
+def _placed(record: ParamState, group: Group, parameter: Tensor) -> ParamState:
     """A copy with the parameter's device, and our tensors with its precision and sharding."""
     kinds = {name: slot.kind for name, slot in group.slots.items()} | {_ITERATE: Kind.ENTRYWISE}
 
@@ -285,7 +300,7 @@ def _describe_parameter(group: Group, position: int) -> dict[str, Any]:
     return {"shape": shape, "manifold": name_of(group.manifolds[position])}
 
 
-def _shapes(record: Record, names: Iterable[str]) -> dict[str, list[int]]:
+def _shapes(record: ParamState, names: Iterable[str]) -> dict[str, list[int]]:
     return {name: list(getattr(record[name], "shape", ())) for name in names if name in record}
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import as_complex
-from . import compat
+from . import torch_internals
 from .sharding import overwrite
 
 # Set on a gradient that a step has seen, to its version counter at that time.
@@ -74,7 +74,7 @@ class Stepper:
 
         ``states`` has each parameter's record. ``take`` gets the last arguments of ``step.step``.
         """
-        if compat.called_by_grad_scaler():
+        if torch_internals.called_by_grad_scaler():
             raise RuntimeError(
                 "GradScaler cannot unscale the gradients that a closure makes. Call backward() "
                 "yourself and then scaler.step(optimizer) without a closure, or use bfloat16."
@@ -193,10 +193,10 @@ def mark_gradients_seen(parameters: Iterable[Tensor]) -> None:
     """Note the present gradients as leftovers, which a closure step may discard."""
     for parameter in parameters:
         if (gradient := parameter.grad) is not None:
-            setattr(gradient, _SEEN, compat.version_of(gradient))
+            setattr(gradient, _SEEN, torch_internals.version_of(gradient))
 
 
 def unseen_gradients(parameters: Iterable[Tensor]) -> list[Tensor]:
     """The gradients that have arisen or changed since the last step."""
     gradients = (p.grad for p in parameters if p.grad is not None)
-    return [g for g in gradients if getattr(g, _SEEN, None) != compat.version_of(g)]
+    return [g for g in gradients if getattr(g, _SEEN, None) != torch_internals.version_of(g)]

@@ -16,39 +16,41 @@ from .._method.dual import DualWeights
 from .._method.zeros import sparse_point
 from .._tensors import as_complex, as_real
 from ..penalties import Composed
-from . import records
-from .binding import Binding
-from .compat import Uninterrupted
+from . import param_state
+from .block_view import BlockView
 from .groups import Group
+from .param_state import OptimizerState
 from .precision import working_dtype
-from .records import Table
 from .reports import Reports, SparsifyReport, Stationarity
 from .sharding import overwrite, shard_like, whole
+from .torch_internals import Uninterrupted
 
 
-class _Outlook(NamedTuple):
+class _Snapshot(NamedTuple):
     """Lone blocks as their next step would begin, each with its last iterate."""
 
     iterates: dict[Block, Tensor]
     terms: list[tuple[Coupling, DualWeights]]
 
 
-def _outlooks(group: Group, table: Table, averaged: bool = False) -> Iterator[_Outlook]:
+def _snapshots(group: Group, states: OptimizerState, averaged: bool = False) -> Iterator[_Snapshot]:
     """The parameters that have moved, as few at a time as their schedule and terms allow."""
-    states = ((at, table.get(group.parameters[at], {})) for at in group.trained())
-    started = [at for at, record in states if record.get("step") or record.get("reached")]
-    together = group.is_composed or not group.schedule._stands_alone
+    records = ((at, states.get(group.parameters[at], {})) for at in group.trained())
+    started = [at for at, record in records if record.get("step") or record.get("current_sparsity")]
+    together = group.is_composed or not group.schedule._is_per_parameter
     for positions in [started] if together and started else [[p] for p in started]:
         iterates = {}
         for position in positions:
-            block = Binding.alone(group, position, records.current(group, position, table)).block
+            block = BlockView.alone(
+                group, position, param_state.current(group, position, states)
+            ).block
             iterates[block], block.gradient = block.x, block.state.estimate
             block.x = finishing_point(block) if averaged else block.x
         # One that has only been pruned so far has no dual variable to ask.
-        moved = [block for block in iterates if block.pace.step]
+        moved = [block for block in iterates if block.schedule_state.step]
         couplings = couple(group.terms, moved, group.arguments()) if moved else []
         weights = group.schedule._dual_weights(moved, couplings)
-        yield _Outlook(iterates, list(zip(couplings, weights, strict=True)))
+        yield _Snapshot(iterates, list(zip(couplings, weights, strict=True)))
 
 
 class Change(NamedTuple):
@@ -64,10 +66,10 @@ class Change(NamedTuple):
         return self.group.parameters[self.position]
 
 
-def sparsify(groups: list[Group], table: Table, keep: bool) -> tuple[Reports, list[str]]:
+def sparsify(groups: list[Group], states: OptimizerState, keep: bool) -> tuple[Reports, list[str]]:
     """Find every parameter's finished point, and only then write them all. Returns any warnings."""
-    reports, changes = finished(groups, table, keep)
-    gaps = list(_gaps(groups, table, reports))
+    reports, changes = finished(groups, states, keep)
+    gaps = list(_warnings(groups, states, reports))
     if keep and not any(c.kept is not None and whole(c.kept).any() for c in changes):
         gaps.append(
             "sparsify(keep=True) found no zeros to keep. Train for longer or under a stronger "
@@ -76,58 +78,60 @@ def sparsify(groups: list[Group], table: Table, keep: bool) -> tuple[Reports, li
     with Uninterrupted():
         overwrite({change.parameter: change.point for change in changes})
         for change in changes:
-            _note(change, table)
+            _update_record(change, states)
     return reports, gaps
 
 
-def _gaps(groups: list[Group], table: Table, reports: Reports) -> Iterator[str]:
-    late = {g.name(at): g.sparsity for g in groups for at in g.trained() if _is_late(g, at, table)}
+def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> Iterator[str]:
+    late = {g.name(at): g.sparsity for g in groups for at in g.trained() if _is_late(g, at, states)}
     if late:
         yield (
             f"The ramp of {next(iter(late.values()))!r} has not reached its share for "
             f"{', '.join(late)}. Its steps count calls of step(), not micro-batches. Train for "
             "longer, or give the group a Sparsity with fewer steps and go on."
         )
-    if cramped := [r.name for r in reports if not r.complete and r.name not in late]:
+    if infeasible := [r.name for r in reports if not r.complete and r.name not in late]:
         yield (
             "sparsify() found no point on the manifold nearby with all the proposed zeros for "
-            f"{', '.join(cramped)}, and set only those that fit. Train for longer, or ask for "
+            f"{', '.join(infeasible)}, and set only those that fit. Train for longer, or ask for "
             "fewer zeros."
         )
 
 
-def _is_late(group: Group, position: int, table: Table) -> bool:
+def _is_late(group: Group, position: int, states: OptimizerState) -> bool:
     """Whether the parameter is still short of what its ``Sparsity`` asks for."""
     parameter, sparsity = group.parameters[position], group.sparsity
     if sparsity is None or not (parameter.requires_grad and parameter.numel()):
         return False
-    record = table.get(parameter, {})
-    is_its_plan = record.get("pattern", 0) in (0, sparsity._pattern())
-    return not (is_its_plan and record.get("reached", 0.0) >= sparsity.share)
+    record = states.get(parameter, {})
+    is_its_plan = record.get("pattern_checksum", 0) in (0, sparsity._pattern())
+    return not (is_its_plan and record.get("current_sparsity", 0.0) >= sparsity.share)
 
 
-def finished(groups: list[Group], table: Table, keep: bool) -> tuple[Reports, list[Change]]:
+def finished(
+    groups: list[Group], states: OptimizerState, keep: bool
+) -> tuple[Reports, list[Change]]:
     """Each parameter's average, with its zeros set. This changes nothing."""
     reports, changes = Reports(), []
     for group in groups:
         found = {}
-        for outlook in _outlooks(group, table, averaged=True):
-            for block in outlook.iterates:
-                found[block.members[0].position] = _sparsified(group, block, outlook, keep)
+        for snapshot in _snapshots(group, states, averaged=True):
+            for block in snapshot.iterates:
+                found[block.members[0].position] = _sparsified(group, block, snapshot, keep)
         for position in range(len(group.parameters)):
             change, report = found.get(position) or _unmoved(group, position, keep)
             changes += [change] if change else []
-            is_complete = report.complete and not _is_late(group, position, table)
+            is_complete = report.complete and not _is_late(group, position, states)
             reports.append(dataclasses.replace(report, complete=is_complete))
     return reports, changes
 
 
 def _sparsified(
-    group: Group, block: Block, outlook: _Outlook, keep: bool
+    group: Group, block: Block, snapshot: _Snapshot, keep: bool
 ) -> tuple[Change | None, SparsifyReport]:
-    position, iterate = block.members[0].position, outlook.iterates[block]
+    position, iterate = block.members[0].position, snapshot.iterates[block]
     sparse = sparse_point(
-        block, [(c, w) for c, w in outlook.terms if c.owner is block and c.is_plain]
+        block, [(c, w) for c, w in snapshot.terms if c.owner is block and c.is_plain]
     )
     kept, parameter = sparse.zeros if keep else None, group.parameters[position]
     if kept is not None and not block.geometry.embedded:
@@ -137,7 +141,7 @@ def _sparsified(
         )
     # Hardware rejects a pattern that lacks even one zero.
     is_strict = group.sparsity is not None and (group.sparsity.within or group.sparsity.block)
-    is_broken = is_strict and block.held is not None and sparse.point[block.held].any()
+    is_broken = is_strict and block.masked is not None and sparse.point[block.masked].any()
     point = sparse.point[0]
     point = as_complex(point).view(parameter.shape) if parameter.is_complex() else point
     report = SparsifyReport(
@@ -176,15 +180,15 @@ def _share_of_zeros(x: Tensor) -> float:
     return (x == 0).sum().item() / max(x.numel(), 1)
 
 
-def _note(change: Change, table: Table) -> None:
+def _update_record(change: Change, states: OptimizerState) -> None:
     """Bring the record in line with the new point."""
-    record = records.current(change.group, change.position, table)
+    record = param_state.current(change.group, change.position, states)
     if record.get("master") is not None:
         record["master"].copy_(change.point)
     if change.kept is not None:
-        records.hold(record, change.group, change.position, change.kept)
-        record.update(kept=True, is_active=True)
-    records.commit(change.parameter, record, table)
+        param_state.set_mask(record, change.group, change.position, change.kept)
+        record.update(is_mask_fixed=True, has_mask=True)
+    param_state.commit(change.parameter, record, states)
 
 
 def penalty_values(group: Group) -> list[Tensor]:
@@ -202,17 +206,17 @@ def penalty_values(group: Group) -> list[Tensor]:
     return values
 
 
-def stationarity(groups: list[Group], table: Table) -> Stationarity:
+def stationarity(groups: list[Group], states: OptimizerState) -> Stationarity:
     """Estimate the residuals, with the running estimate ``d`` for the gradient of ``f``."""
     gradients: list[float] = []
     gaps: list[float] = []
-    for blocks, terms in (outlook for group in groups for outlook in _outlooks(group, table)):
+    for blocks, terms in (snapshot for group in groups for snapshot in _snapshots(group, states)):
         for coupling, weight in terms:
             update.apply_penalties([coupling], [weight])
             gap = coupling.gap(weight, coupling.owner.multipliers[coupling.index])
             gaps.append(torch.linalg.vector_norm(gap).item())
         for block in blocks:
-            direction = update.tangent_with_pull(block, block.x, block.state.estimate)
+            direction = update.tangent_with_penalty(block, block.x, block.state.estimate)
             gradients += block.lengths(direction).tolist()
     if not gradients:
         raise RuntimeError("stationarity() needs a gradient estimate. Call step() first.")

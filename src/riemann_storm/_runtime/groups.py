@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 from .._geoopt import geoopt
-from .._method.gauges import Gauge
 from .._method.pruning import most_zeros
 from .._method.state import slots
+from .._method.stats import Stat
 from .._tensors import as_real
 from ..geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
 from ..geometry.constraints import is_replaced
 from ..penalties import Composed, Penalty, Sparsity, Term, terms_of
 from ..schedules import AutoSchedule, Schedule, Setting
-from . import compat
+from . import torch_internals
 from .precision import COMPLEX, FULL, HALF
 from .sharding import is_sharded, whole
 
 # Far above float32 rounding, and far below what a wrong initialisation gives.
 _START_TOLERANCE = 1e-4
-# Weights with held zeros are only near their manifold, least of all just after a pruning.
-_HELD_TOLERANCE, _PRUNED_TOLERANCE = 1e-2, 0.2
+# Masked weights are only near their manifold, least of all just after a pruning.
+_MASKED_TOLERANCE, _PRUNED_TOLERANCE = 1e-2, 0.2
 
 
 class Group:
@@ -62,7 +62,7 @@ class Group:
         self.slots = slots(len(self.terms))
         self.averages = bool(average) and self.schedule._averages
         #: Whether part of its step comes before the read, with all its blocks at hand.
-        self.looks_ahead = self.schedule._looks_ahead(
+        self.runs_before_read = self.schedule._runs_before_read(
             self.terms, bool(self.terms) and self.has_foreign
         )
 
@@ -112,9 +112,9 @@ class Group:
 
     def first_tensors(self, position: int, estimate: Tensor) -> dict[str, Any]:
         """What a new state has beside its ``estimate``."""
-        gauges = torch.zeros(len(Gauge), dtype=estimate.dtype, device=estimate.device)
-        return self.schedule._equipment(self.geometry(position), estimate, gauges) | {
-            "gauges": gauges
+        step_stats = torch.zeros(len(Stat), dtype=estimate.dtype, device=estimate.device)
+        return self.schedule._initial_tensors(self.geometry(position), estimate, step_stats) | {
+            "step_stats": step_stats
         }
 
     @property
@@ -206,15 +206,15 @@ class Group:
                 "drop the constraint."
             )
 
-    def check_point(self, position: int, holds_zeros: bool, may_hold_zeros: bool = False) -> None:
+    def check_point(self, position: int, has_mask: bool, may_have_mask: bool = False) -> None:
         """Raise unless the parameter is on its manifold. This reads the device."""
         parameter, geometry = self.parameters[position], self.geometry(position)
         if isinstance(geometry, Euclidean) or parameter.is_meta or not parameter.numel():
             return
         tolerance = max(_START_TOLERANCE, 2 * torch.finfo(parameter.dtype).eps)
         point = as_real(whole(parameter.detach()))[None]
-        if (holds_zeros or may_hold_zeros) and (point == 0).any():
-            tolerance = max(tolerance, _PRUNED_TOLERANCE if holds_zeros else _HELD_TOLERANCE)
+        if (has_mask or may_have_mask) and (point == 0).any():
+            tolerance = max(tolerance, _PRUNED_TOLERANCE if has_mask else _MASKED_TOLERANCE)
         if isinstance(geometry, GeooptGeometry) and geometry.is_learned:
             tolerance = math.inf  # each step projects it anew
         distance = geometry.violation(point.float() if point.dtype in HALF else point)
@@ -235,7 +235,7 @@ def _fewer_in_a_run(sparsity: Sparsity, room: float) -> str:
 
 def check_tensor(parameter: Tensor, label: str) -> None:
     """Raise unless the parameter is a dense tensor in its own shape."""
-    if engine := compat.flattening_engine(parameter):
+    if engine := torch_internals.flattening_engine(parameter):
         raise flattened_error(label, engine)
     if parameter.layout != torch.strided:
         raise TypeError(f"{label} is sparse. Make it dense with to_dense().")

@@ -1,73 +1,173 @@
-"""Records that an earlier release saved, as today's."""
+"""What an earlier release saved, in today's form. The old names of the state survive only here."""
 
+import json
 import math
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._method.gauges import Gauge
-from ..schedules import constants
-from ..schedules.pace import AutoPace
+from .._method.stats import Stat
+from ..schedules.state import AutoState
 from .groups import Group
 from .sharding import whole
 
-# Version 1 knew no preconditioner. Its step starts at this share of the rate, and its guess at
-# the second moments counts as this many batches.
-_GAIN, _SAMPLES = 0.1, 10
-# Its moves were shorter than ours: about as long as ours are this many times later.
-_AGEING = 10.0
-# Those of version 2 were a little shorter too, since it had no average to remove their noise.
-_AGEING_2 = 2.0
-# The columns of version 2's gauges.
-_GAUGES = "LENGTH PULL VIOLATION LAG SPANS AGREEMENT NOISE MOBILITY OUTWARD"
+# The keys of versions 1 to 3 that have changed: those of every schedule, and the default one's.
+_NAMES = {
+    "gauges": "step_stats",
+    "squares": "second_moment",
+    "levels": "whitening_blocks",
+    "reaction": "mask_multiplier",
+    "repair": "last_correction",
+    "span": "average_count",
+    "target": "target_sparsity",
+    "pattern": "pattern_checksum",
+    "ramp": "ramp_step",
+    "is_active": "has_mask",
+    "reached": "current_sparsity",
+    "kept": "is_mask_fixed",
+    "effort": "cg_iterations",
+    "energy": "sum_of_squares",
+}
+_AUTO_NAMES = _NAMES | {
+    "searching": "is_subspace_loss",
+    "is_table": "is_embedding",
+    "is_trained": "is_pretrained",
+    "caution": "warmup_strictness",
+    "ceiling": "finetune_limit",
+    "samples": "num_gradients",
+    "level": "grad_norm_ema",
+    "agreement": "grad_cosine_ema",
+    "noise": "noise_ratio_ema",
+    "outward": "norm_growth_ema",
+    "lead": "average_lag_ema",
+    "mobility": "preconditioner_scale",
+    "radius": "param_rms",
+    "age": "decay_step",
+    "gain": "warmup_factor",
+    "evening": "layerwise_factor",
+    "prominence": "relative_sensitivity",
+    "stride": "recent_update_norm",
+    "reach": "max_update_norm",
+    "full_slope": "clip_threshold",
+    "strain": "orthogonality_error",
+    "peak": "peak_direction_norm",
+    "dual_scale": "smoothing",
+    "followed_lr": "dual_lr",
+}
+
+
+def renamed(old: Mapping[str, Any], like: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A parameter's state from before version 4 under today's names, with the user's own keys.
+
+    To rename another mapping with such keys, give the state that it describes as ``like``.
+    """
+    state = old if like is None else like
+    if "step" not in state:
+        return dict(old)
+    names = _AUTO_NAMES if "dual_scale" in state else _NAMES
+
+    def new_name(key: Any) -> Any:
+        if isinstance(key, str) and (term := re.fullmatch(r"gain(\d+)", key)):
+            return f"jacobian_norm_sq{term[1]}"
+        return names.get(key, key)
+
+    new = {new_name(key): value for key, value in old.items()}
+    if like is None and "absent" in new:  # Version 2 listed its placeholders.
+        new["absent"] = list(map(new_name, new["absent"]))
+    return new
+
+
+def unflattened(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo ``flatten_optimizer_state_dict``. torch itself would look for today's names only."""
+    marks = (re.fullmatch(r"param_groups\.(.+)\.format_version", key) for key in flat)
+    names = [mark[1] for mark in marks if mark]
+
+    def under(prefix: str) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in flat.items() if k.startswith(prefix)}
+
+    saved_groups, rest = [], names
+    while rest:  # Each parameter has its group's options, whose layout tells the group's size.
+        options = under(f"param_groups.{rest[0]}.")
+        size = len(json.loads(options["layout"]))
+        saved_groups.append(options | {"params": rest[:size]})
+        rest = rest[size:]
+    return {"state": {n: under(f"state.{n}.") for n in names}, "param_groups": saved_groups}
 
 
 def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str, Any]:
-    """A converted copy, unless the record is of this release or has no state."""
-    if "pattern" in record or "estimate" not in record:
+    """Complete a ``renamed`` state of version 1 or 2, in a copy. Any other is returned as it is."""
+    if "pattern_checksum" in record or "estimate" not in record:
         return record
     placeholders = {"absent", *record.get("absent", ())}
     old = {name: value for name, value in record.items() if name not in placeholders}
     first = group.first_tensors(position, old["estimate"])
-    if "gauges" in old:
+    if "step_stats" in old:
         return _from_version_2(old, first, group)
     return _from_version_1(old, first, group)
 
 
+# The columns of version 2's statistics.
+_STATS_2 = [
+    Stat.DIRECTION_NORM,
+    Stat.PENALTY_GRAD_NORM,
+    Stat.VIOLATION,
+    Stat.DUAL_CHANGE,
+    Stat.IS_SUBSPACE_LOSS,
+    Stat.GRAD_COSINE,
+    Stat.NOISE_RATIO,
+    Stat.PRECONDITIONER_SCALE,
+    Stat.NORM_GROWTH,
+]
+# Version 2 had no layer-wise factor, which may now raise a rate by this much at once. The warm-up
+# factor makes up for that, and then recovers.
+_WARMUP_DIVISOR_2 = 4.0
+# Its updates were as short as ours are this many times later, since no average removed their noise.
+_DECAY_MULTIPLE_2 = 2.0
+
+
 def _from_version_2(old: dict[str, Any], first: dict[str, Any], group: Group) -> dict[str, Any]:
-    """It had no average, which starts at the next step, and did not tell trained weights."""
-    new = vars(group.schedule._pace()) | old | {"gauges": first["gauges"]}
-    new["gauges"][[int(Gauge[name]) for name in _GAUGES.split()]] = whole(old["gauges"]).to(
-        new["gauges"]
-    )
-    if "gain" in old and old["step"]:
-        # Evening may raise a rate at once. The gain makes up for that, and then recovers.
-        new.update(gain=old["gain"] / constants.SLACK, caution=1.0)
-        new["age"] *= _AGEING_2 if "squares" in old else 1
-    if "reaction" in old:
-        new["repair"] = torch.zeros_like(old["reaction"])
-    if "levels" in old:
-        # Its panels lay side by side. Those of unequal widths start again from the identity.
-        levels, (count, width, _) = whole(old["levels"]), first["levels"].shape
-        is_even = levels.shape[1] == count * width
-        new["levels"] = torch.stack(levels.split(width, 1)) if is_even else first["levels"]
+    """It had no average, which starts at the next step, and did not detect pretrained weights."""
+    stats = first["step_stats"]
+    stats[list(map(int, _STATS_2))] = whole(old["step_stats"]).to(stats)
+    new = vars(group.schedule._state_type()) | old | {"step_stats": stats}
+    if "warmup_factor" in old and old["step"]:
+        new.update(warmup_factor=old["warmup_factor"] / _WARMUP_DIVISOR_2, warmup_strictness=1.0)
+        new["decay_step"] *= _DECAY_MULTIPLE_2 if "second_moment" in old else 1
+    if "mask_multiplier" in old:
+        new["last_correction"] = torch.zeros_like(old["mask_multiplier"])
+    if "whitening_blocks" in old:
+        # Its blocks lay side by side. Those of unequal widths start again from the identity.
+        blocks, identity = whole(old["whitening_blocks"]), first["whitening_blocks"]
+        count, width, _ = identity.shape
+        is_even = blocks.shape[1] == count * width
+        new["whitening_blocks"] = torch.stack(blocks.split(width, 1)) if is_even else identity
     return new
 
 
+# Version 1 had no preconditioner. Its step starts at this share of the rate, and the guess at its
+# second moments counts as this many gradients.
+_WARMUP_FACTOR_1, _NUM_GRADIENTS_1 = 0.1, 10
+# Its updates were as short as ours are this many times later.
+_DECAY_MULTIPLE_1 = 10.0
+
+
 def _from_version_1(old: dict[str, Any], first: dict[str, Any], group: Group) -> dict[str, Any]:
-    pace = group.schedule._pace(step=old["step"])
-    pace.energy = old["energy"]
-    if isinstance(pace, AutoPace) and "dual_scale" in old:
-        # Its dual_scale was zeta, and it took two dual steps of beta = 1.6 zeta for our one.
-        pace.step_size, pace.dual_scale = old["dual_scale"], 0.8 * old["dual_scale"]
-        pace.searching, pace.strength = bool(old["searching"]), old["strength"]
-        pace.age, pace.samples = old["age"], pace.step
-        mean_square = old["energy"] / pace.step
-        if pace.searching or first["squares"] is None:
-            first.update(squares=None, levels=None)
-            first["gauges"][Gauge.LENGTH] = math.sqrt(mean_square)
+    new = group.schedule._state_type(step=old["step"])
+    new.sum_of_squares = old["sum_of_squares"]
+    if isinstance(new, AutoState) and "smoothing" in old:
+        # That key held zeta, and it took two dual steps of beta = 1.6 zeta for our one.
+        new.step_size, new.smoothing = old["smoothing"], 0.8 * old["smoothing"]
+        new.is_subspace_loss, new.strength = bool(old["is_subspace_loss"]), old["strength"]
+        new.decay_step, new.num_gradients = old["decay_step"], new.step
+        mean_square = old["sum_of_squares"] / new.step
+        if new.is_subspace_loss or first["second_moment"] is None:
+            first.update(second_moment=None, whitening_blocks=None)
+            first["step_stats"][Stat.DIRECTION_NORM] = math.sqrt(mean_square)
         else:
-            pace.gain, pace.samples, pace.age = _GAIN, min(pace.step, _SAMPLES), _AGEING * pace.step
-            first["squares"].fill_(_SAMPLES * mean_square / old["estimate"].numel())
-    return vars(pace) | first | {name: v for name, v in old.items() if isinstance(v, Tensor)}
+            new.warmup_factor, new.decay_step = _WARMUP_FACTOR_1, _DECAY_MULTIPLE_1 * new.step
+            new.num_gradients = min(new.step, _NUM_GRADIENTS_1)
+            first["second_moment"].fill_(_NUM_GRADIENTS_1 * mean_square / old["estimate"].numel())
+    return vars(new) | first | {name: v for name, v in old.items() if isinstance(v, Tensor)}

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import compat
+from . import torch_internals
 
 FULL = (torch.float32, torch.float64)
 HALF = (torch.float16, torch.bfloat16)
@@ -47,7 +47,7 @@ def full_precision() -> AbstractContextManager[object]:
 
 
 def _suspend_reduced_products(undo: ExitStack) -> None:
-    undo.enter_context(compat.global_flags_allowed())
+    undo.enter_context(torch_internals.global_flags_allowed())
     # torch has an older, single setting too, and raises where that contradicts the newer ones.
     older = "highest"
     with suppress(RuntimeError):

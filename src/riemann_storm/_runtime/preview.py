@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from . import finishing
 from .closures import Buffers
-from .compat import Uninterrupted
 from .groups import Group
+from .param_state import OptimizerState
 from .precision import full_precision
-from .records import Table
 from .reports import SparsifyReport
 from .sharding import Replicas, overwrite
+from .torch_internals import Uninterrupted
 
 
 class Preview:
@@ -33,13 +33,17 @@ class Preview:
 
     @contextmanager
     def opened(
-        self, groups: list[Group], table: Table, model: nn.Module | None, replicas: Replicas
+        self,
+        groups: list[Group],
+        states: OptimizerState,
+        model: nn.Module | None,
+        replicas: Replicas,
     ) -> Iterator[list[SparsifyReport]]:
         if self._reports is not None:  # as when a validation hook saves a checkpoint
             yield self._reports
             return
         with torch.inference_mode(False), torch.no_grad(), full_precision():
-            reports, changes = finishing.finished(groups, table, keep=False)
+            reports, changes = finishing.finished(groups, states, keep=False)
             points = {change.parameter: change.point for change in changes}
             iterates, buffers = {p: p.detach().clone() for p in points}, Buffers(model)
         try:

@@ -1,4 +1,4 @@
-"""Parameters that are spread over processes, one at a time. A step uses ``exchange.py``."""
+"""Parameters that are spread over processes, one at a time. A step uses ``sharded_layout.py``."""
 
 import weakref
 from collections.abc import Iterable, Mapping
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import compat
+from . import torch_internals
 
 
 def is_sharded(tensor: object) -> bool:
@@ -59,7 +59,7 @@ def drop_stale_copies(parameters: Iterable[Tensor]) -> None:
     """Autocast keeps low-precision copies, and after an evaluation FSDP2 keeps gathered ones."""
     torch.clear_autocast_cache()
     if any(map(is_sharded, parameters)):
-        compat.reshard_all()
+        torch_internals.reshard_all()
 
 
 class Replicas:
@@ -69,7 +69,7 @@ class Replicas:
     """
 
     def __init__(self) -> None:
-        wrapper = compat.zero_redundancy_caller()
+        wrapper = torch_internals.zero_redundancy_caller()
         self._wrapper = None if wrapper is None else weakref.ref(wrapper)
 
     @property
@@ -80,4 +80,4 @@ class Replicas:
     def update(self) -> None:
         """Every rank must call this."""
         if self._wrapper is not None and (wrapper := self._wrapper()) is not None:
-            compat.broadcast_from_owners(wrapper)
+            torch_internals.broadcast_from_owners(wrapper)

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._method import origins, update
+from .._method import initial_stats, update
 from .._method.block import Block
 from .._method.plan import Plan
-from ..schedules import Setting, peers
-from . import pruner, records, transfer
-from .batching import Batcher
-from .binding import Binding
-from .compat import Uninterrupted
+from ..schedules import Setting, auto
+from . import device_transfer, param_state, sparsity_ramp
+from .block_view import BlockView
+from .bucketing import Bucketer
 from .groups import Group
+from .param_state import OptimizerState, ParamState
 from .precision import full_precision
-from .records import Record, Table
 from .sharding import whole
+from .torch_internals import Uninterrupted
 
-# Up to this many weights stay loaded after the survey, instead of being copied twice.
+# Up to this many weights stay loaded after they are measured, instead of being copied twice.
 _MOST_KEPT = 2**22
 
 
@@ -30,15 +30,15 @@ class _Work:
     group: Group
     setting: Setting
     #: By position: the records of the parameters that move, and of any that are only pruned.
-    records: dict[int, Record]
-    bindings: list[Binding]
+    records: dict[int, ParamState]
+    views: list[BlockView]
     blocks: list[Block]
 
 
 def step(
     groups: list[Group],
-    table: Table,
-    batcher: Batcher,
+    states: OptimizerState,
+    bucketer: Bucketer,
     previous: Mapping[Tensor, Tensor],
     remember: bool = False,
     discarded: Sequence[Tensor] = (),
@@ -50,11 +50,13 @@ def step(
     """
     with full_precision():
         # 1. Sort the parameters into blocks, and view their records.
-        works = [work for group in groups if (work := _bind(group, table, batcher, previous))]
+        works = [
+            work for group in groups if (work := _view_group(group, states, bucketer, previous))
+        ]
         blocks = [block for work in works for block in work.blocks]
 
         # 2. Take the blocks' norms, and run whatever can fail, such as the user's functions.
-        vectors = _survey(works, previous)
+        vectors = _measure(works, previous)
 
         # 3. Read those numbers from the device. Nothing has changed so far, so we can give up.
         if not _is_sound(works, blocks, vectors, discarded):
@@ -67,59 +69,63 @@ def step(
             # 5. Move one block at a time, in place, so the step needs spare memory for one only.
             for work in works:
                 if work.group.sparsity is not None:
-                    pruner.prune(work.group, work.records, work.bindings, table)
-                for binding, block in zip(work.bindings, work.blocks, strict=True):
+                    sparsity_ramp.prune(work.group, work.records, work.views, states)
+                for view, block in zip(work.views, work.blocks, strict=True):
                     if block.geometry.embedded:
-                        if not binding.is_loaded:
-                            binding.load(previous)
-                        update.advance(block, work.setting.terms, plans[block], remember)
-                    binding.store(table)
-                    binding.unload()
-            _forget_resting(works, table)
+                        if not view.is_loaded:
+                            view.load(previous)
+                        update.take_step(block, work.setting.terms, plans[block], remember)
+                    view.store(states)
+                    view.unload()
+            _forget_resting(works, states)
     return True
 
 
-def _bind(
-    group: Group, table: Table, batcher: Batcher, previous: Mapping[Tensor, Tensor]
+def _view_group(
+    group: Group, states: OptimizerState, bucketer: Bucketer, previous: Mapping[Tensor, Tensor]
 ) -> _Work | None:
     setting, moving = group.setting(), group.moving()
-    if setting.lr == 0 and group.schedule._pauses:
+    if setting.lr == 0 and group.schedule._pauses_at_zero_lr:
         # torch.distributed.checkpoint takes such a step to make the state appear.
         for position in moving:
-            if not table.get(parameter := group.parameters[position]):
-                table[parameter] = records.current(group, position, table)
+            if not states.get(parameter := group.parameters[position]):
+                states[parameter] = param_state.current(group, position, states)
         return None
     concerned = moving if group.sparsity is None else group.trained()
-    own = {position: records.current(group, position, table) for position in concerned}
+    own = {position: param_state.current(group, position, states) for position in concerned}
     if group.sparsity is not None:
-        pruner.begin_ramps(group, own)
-    batches = batcher.batches(group, {at: own[at] for at in moving}, previous, table)
-    bindings = [Binding(group, batch, own) for batch in batches]
-    return _Work(group, setting, own, bindings, [binding.block for binding in bindings])
+        sparsity_ramp.begin_ramps(group, own)
+    buckets = bucketer.buckets(group, {at: own[at] for at in moving}, previous, states)
+    views = [BlockView(group, bucket, own) for bucket in buckets]
+    return _Work(group, setting, own, views, [view.block for view in views])
 
 
-def _survey(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list[Tensor]]:
+def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list[Tensor]]:
     vectors, kept = [], 0
     for work in (work for work in works if work.blocks):
         weights = [own for term in work.setting.terms if (own := term._weights()) is not None]
         first = work.blocks[0]
-        first.hazards += [own.min().expand(len(first.members)) for own in weights]  # NaN if any is
-        if looks_ahead := work.group.looks_ahead:
-            for binding in work.bindings:
-                binding.load(previous)
+        first.must_be_finite += [
+            own.min().expand(len(first.members)) for own in weights
+        ]  # NaN if any is
+        if runs_before_read := work.group.runs_before_read:
+            for view in work.views:
+                view.load(previous)
             _replace_weights(work.setting, [own.to(first.x) for own in weights])
             work.group.schedule._prepare(work.blocks, work.setting)
-        for binding, block in zip(work.bindings, work.blocks, strict=True):
-            if not looks_ahead:
-                binding.load(previous)
-            if block.pace.step == 0:
-                origins.examine(block)
+        for view, block in zip(work.views, work.blocks, strict=True):
+            if not runs_before_read:
+                view.load(previous)
+            if block.schedule_state.step == 0:
+                initial_stats.collect_initial_stats(block)
             if not block.geometry.embedded:  # its metric can overflow where the gradient does not
-                block.hazards.append(block.lengths(block.geometry.tangent(block.x, block.gradient)))
-            vectors.append(transfer.requests(block))
+                block.must_be_finite.append(
+                    block.lengths(block.geometry.tangent(block.x, block.gradient))
+                )
+            vectors.append(device_transfer.requests(block))
             kept += block.x.numel()
-            if kept > _MOST_KEPT and not looks_ahead:
-                binding.unload()
+            if kept > _MOST_KEPT and not runs_before_read:
+                view.unload()
     return vectors
 
 
@@ -136,9 +142,9 @@ def _is_sound(
     vectors: list[list[Tensor]],
     discarded: Sequence[Tensor],
 ) -> bool:
-    """Warn if a reading is not finite, and raise if a point has left its manifold."""
+    """Warn if a statistic is not finite, and raise if a point has left its manifold."""
     flags = [whole(gradient).to_dense().any() for gradient in discarded]
-    unsound, any_discarded = transfer.read(blocks, vectors, flags)
+    unsound, any_discarded = device_transfer.read(blocks, vectors, flags)
     if any_discarded:
         raise RuntimeError(
             "step(closure) found gradients from outside the closure, as in gradient "
@@ -156,12 +162,12 @@ def _is_sound(
                 )
                 return False
             if (
-                block.geometry.compact and block.held is None
+                block.geometry.compact and block.masked is None
             ):  # a quick test for overwritten weights
                 for member in block.members:
                     square = block.geometry.squared_norm(member.shape)
-                    if square and abs(member.reading.norm**2 - square) > 0.01 * square:
-                        work.group.check_point(member.position, holds_zeros=False)
+                    if square and abs(member.stats.param_norm**2 - square) > 0.01 * square:
+                        work.group.check_point(member.position, has_mask=False)
     return True
 
 
@@ -169,26 +175,26 @@ def _plan(
     works: list[_Work], blocks: list[Block], previous: Mapping[Tensor, Tensor], remember: bool
 ) -> dict[Block, Plan]:
     """A foreign manifold's own code can raise, so its blocks also move here, on copies."""
-    foreign = [(w, b) for w in works for b in w.bindings if not b.block.geometry.embedded]
+    foreign = [(w, b) for w in works for b in w.views if not b.block.geometry.embedded]
     before = (
         [(own, dict(own)) for work in works for own in work.records.values()] if foreign else []
     )
     try:
-        peers.compare(blocks)
+        auto.compare_parameters(blocks)
         weights = []
         for work in (work for work in works if work.blocks):
             work.group.schedule._plan(work.blocks, work.setting)
             tensors = (term._weights() for term in work.setting.terms)
             weights += [(tensor, work.blocks[0]) for tensor in tensors if tensor is not None]
-        merged, placed = transfer.upload(blocks, weights)
+        merged, placed = device_transfer.upload(blocks, weights)
         plans = dict(zip(blocks, merged, strict=True))
         for work in (work for work in works if work.blocks and weights):
             _replace_weights(work.setting, placed)
-        for work, binding in foreign:
-            if not binding.is_loaded:
-                binding.load(previous)
-            binding.detach()
-            update.advance(binding.block, work.setting.terms, plans[binding.block], remember)
+        for work, view in foreign:
+            if not view.is_loaded:
+                view.load(previous)
+            view.detach()
+            update.take_step(view.block, work.setting.terms, plans[view.block], remember)
     except Exception:
         for record, saved in before:
             record.update(saved)
@@ -196,10 +202,10 @@ def _plan(
     return plans
 
 
-def _forget_resting(works: list[_Work], table: Table) -> None:
+def _forget_resting(works: list[_Work], states: OptimizerState) -> None:
     """A parameter that did not move has no other point to return to."""
-    moved = [p for work in works for binding in work.bindings for p in binding.parameters]
-    if len(moved) < len(table):
-        for parameter in table.keys() - set(moved):
-            if isinstance(parameter, Tensor) and table[parameter].get("previous") is not None:
-                table[parameter]["previous"] = None
+    moved = [p for work in works for view in work.views for p in view.parameters]
+    if len(moved) < len(states):
+        for parameter in states.keys() - set(moved):
+            if isinstance(parameter, Tensor) and states[parameter].get("previous") is not None:
+                states[parameter]["previous"] = None

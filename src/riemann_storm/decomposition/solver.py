@@ -15,10 +15,10 @@ from .._method import update
 from .._method.block import Block, Member
 from .._method.coupling import Coupling
 from .._method.dual import DualWeights
-from .._method.gauges import Gauge
 from .._method.layout import Layout, parts_of
 from .._method.plan import Plan
-from .._method.state import Pace, State
+from .._method.state import ScheduleState, State
+from .._method.stats import Stat
 from ..geometry import Stiefel
 from ..geometry.polar import polar
 from ..geometry.qr import cholesky_qr
@@ -28,7 +28,7 @@ from .targets import Count, Target, penalised
 
 STEPS_PER_ROUND = 10
 _RAMP_ROUNDS = 15
-_CALM_ROUNDS = 3
+_PATIENCE = 3
 # Many components on few features settle long before their zeros allow exact orthogonality.
 _RETRY_ROUNDS = 20
 _QUARTIMAX_ROUNDS = 60
@@ -38,7 +38,7 @@ _MOMENTUM_WEIGHT = 0.2
 _DUAL_DAMPING = 0.75
 # After the ramp, loadings swap in and out less readily by this factor a round, so no cycle lasts.
 _FADE = 0.9
-_WARM_BOLDNESS = 0.4
+_WARM_NEWTON_SCALE = 0.4
 _STIEFEL = Stiefel()
 
 
@@ -79,7 +79,8 @@ def solve(
         start: orthonormal columns.
         target: the sparsity asked for.
         rounds: the round numbers, perhaps behind a progress bar.
-        tolerance: the change of the objective in a round, over the variance kept, that is calm.
+        tolerance: the change of the objective in a round, over the variance kept, that counts as
+            none.
         gradual: approach a requested count over several rounds, as a dense start needs.
         noisy: ``product`` is a minibatch estimate, which needs averaging.
     """
@@ -87,13 +88,13 @@ def solve(
     is_count, top = isinstance(target, Count), summary.largest_eigenvalue
     ramp = _RAMP_ROUNDS if gradual and is_count else 1
     zeros = start == 0
-    last, calm, next_try = torch.inf, 0, 0
+    last, flat_rounds, next_try = torch.inf, 0, 0
     for round_ in rounds:
         scores = run.read_data(product, 2 / max(round_ - ramp, min(round_ + 1, 4)) if noisy else 1)
         variances = scores.diagonal().clamp_min(1e-6 * top)
         # Where each loading would go after a Newton step without the penalty.
-        boldness = (1.0 if gradual else _WARM_BOLDNESS) * _FADE ** max(round_ - ramp, 0)
-        freed = run.x - boldness * run.slope / variances
+        newton_scale = (1.0 if gradual else _WARM_NEWTON_SCALE) * _FADE ** max(round_ - ramp, 0)
+        freed = run.x - newton_scale * run.slope / variances
         penalty = target.penalty(variances * freed.square(), min(round_ / ramp, 1.0), 10 * top)
         price = 0.0 if is_count else penalty.value(run.x).item()
 
@@ -111,9 +112,11 @@ def solve(
             zeros = run.zeros(penalty, size)
 
         kept = variances.sum().item() / 2
-        calm = calm + 1 if round_ > ramp and abs(price - kept - last) <= tolerance * kept else 0
+        flat_rounds = (
+            flat_rounds + 1 if round_ > ramp and abs(price - kept - last) <= tolerance * kept else 0
+        )
         last = price - kept
-        if calm >= _CALM_ROUNDS and round_ >= next_try:
+        if flat_rounds >= _PATIENCE and round_ >= next_try:
             if (loadings := target.exactly(run.result(), zeros)) is not None:
                 return Solution(loadings, run.steps, True)
             next_try = round_ + _RETRY_ROUNDS
@@ -121,7 +124,7 @@ def solve(
 
 
 class _Run:
-    """The iterate, and the model of ``C x`` that drives it between readings of the data."""
+    """The iterate, and the model of ``C x`` that drives it between passes over the data."""
 
     def __init__(self, summary: Summary, start: Tensor) -> None:
         self._factor = summary.factor.T.to(start).contiguous()
@@ -131,14 +134,14 @@ class _Run:
         #: The largest norm of a column of ``C x``.
         self.steepest = 0.0
         x = self.x[None]
-        state = State(torch.zeros_like(x), x.new_zeros(1, len(Gauge)))
-        member = Member(_STIEFEL, 0, start.shape, start.numel() ** 0.5, 1, Pace())
+        state = State(torch.zeros_like(x), x.new_zeros(1, len(Stat)))
+        member = Member(_STIEFEL, 0, start.shape, start.numel() ** 0.5, 1, ScheduleState())
         layout = Layout(parts_of((start.shape,)))
         self._block = Block(_STIEFEL, layout, [member], state, x, self.slope[None])
 
     @property
     def steps(self) -> int:
-        return self._block.pace.step
+        return self._block.schedule_state.step
 
     def result(self) -> Tensor:
         """The iterate in float64, and orthonormal to that precision."""
@@ -148,7 +151,7 @@ class _Run:
         return ((x.T @ self._factor.T) @ self._factor).T
 
     def read_data(self, product: Product, weight: float) -> Tensor:
-        """Blend a new reading into the remainder, and return the scores' covariance ``X'CX``."""
+        """Blend a new product into the remainder, and return the scores' covariance ``X'CX``."""
         low_rank = self._low_rank(self.x)
         self._remainder = self._remainder.lerp(product(self.x) - low_rank, weight)
         image = low_rank + self._remainder
@@ -167,15 +170,15 @@ class _Run:
         coupling, weights = self._coupling(penalty, size)
         for _ in range(STEPS_PER_ROUND):
             block.gradient = self._low_rank(self.x * minus_support).sub_(self._remainder)[None]
-            weight = _MOMENTUM_WEIGHT if block.pace.step else 1.0
+            weight = _MOMENTUM_WEIGHT if block.schedule_state.step else 1.0
             plan = Plan(momentum_weight=weight, transported=True)
             update.apply_penalties([coupling], [weights])
-            update.ascend(block, 0.5)
-            update.aim(block, plan)
-            longest = size * torch.linalg.vector_norm(cast(Tensor, block.direction)).item()
-            block.members[0].plan = plan = Plan(longest=longest, size=size)
-            update.move(block, plan)
-            block.pace.step += 1
+            update.update_duals(block, 0.5)
+            update.compute_direction(block, plan)
+            norm_bound = size * torch.linalg.vector_norm(cast(Tensor, block.direction)).item()
+            block.members[0].plan = plan = Plan(norm_bound=norm_bound, step_size=size)
+            update.apply_update(block, plan)
+            block.schedule_state.step += 1
         self.slope = block.state.estimate[0]
 
     def zeros(self, penalty: Penalty, size: float) -> Tensor:

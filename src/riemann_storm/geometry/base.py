@@ -24,8 +24,8 @@ class Geometry(ABC):
     compact: ClassVar[bool] = True
     #: There is no constraint, so all of the work is entrywise.
     is_flat: ClassVar[bool] = False
-    #: ``absorb_`` is there, so a move need not be projected first.
-    absorbs: ClassVar[bool] = False
+    #: The retraction removes an update's normal part itself, so ``retract_ambient_`` is there.
+    retracts_ambient_update: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -37,10 +37,10 @@ class Geometry(ABC):
         """Turn a Euclidean gradient into the Riemannian one, and return it."""
 
     @abstractmethod
-    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+    def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:
         """``x <- R_x(move)``, for a tangent ``move``, which may be overwritten.
 
-        ``longest`` and ``strain`` are the bounds of ``Plan``.
+        ``norm_bound`` and ``error`` are the ``Plan``'s bounds on the move and on orthogonality.
         """
 
     @abstractmethod
@@ -62,23 +62,25 @@ class Geometry(ABC):
         """The Riemannian gradient that belongs to a Euclidean one."""
         return self.tangent_(x, torch.empty_like(x).copy_(gradient))
 
-    def absorb_(self, x: Tensor, move: Tensor, longest: float, strain: float) -> Tensor:
-        """``retract_`` for any move, where ``strain`` is a guess. Returns the true ones."""
+    def retract_ambient_(self, x: Tensor, move: Tensor, norm_bound: float, error: float) -> Tensor:
+        """``retract_`` for any move, where ``error`` is a guess. Returns the true errors."""
         raise NotImplementedError
 
     def length(self, x: Tensor, vector: Tensor) -> Tensor:
         """The norm of each member's tangent vector."""
         return norms(vector)
 
-    def evened(self, x: Tensor, vector: Tensor, factor: Tensor, longest: float) -> Tensor:
+    def clip_per_point(
+        self, x: Tensor, vector: Tensor, factor: Tensor, norm_bound: float
+    ) -> Tensor:
         """``factor``, lowered for any point of a member that would take most of the move."""
         return factor
 
-    def restore_(self, x: Tensor, mask: Tensor, effort: int) -> Tensor | None:
+    def restore_(self, x: Tensor, mask: Tensor, cg_iterations: int) -> Tensor | None:
         """Move the entries whose ``mask`` is 1 back towards a compact manifold.
 
         Unlike ``restrict``, this reads nothing from the device. It returns each member's
-        remaining violation, which more ``effort`` reduces, or None if it is exact.
+        remaining violation, which more ``cg_iterations`` reduce, or None if it is exact.
         """
         raise NotImplementedError
 
@@ -102,7 +104,7 @@ class Geometry(ABC):
         """Whether each member's loss is flat along the rotations of its columns."""
         return x.new_zeros(len(x), dtype=torch.bool)
 
-    def radius(self, shape: torch.Size, norm: float) -> float:
+    def distance_scale(self, shape: torch.Size, norm: float) -> float:
         """The scale of distance for a member with this Frobenius norm."""
         return norm
 

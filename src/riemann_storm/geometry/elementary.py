@@ -23,7 +23,7 @@ class Euclidean(Geometry):
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient
 
-    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+    def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:
         x += move
 
     def project(self, x: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class Sphere(Geometry):
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient.addcmul_(x, (x * gradient).sum(-1, keepdim=True), value=-1)
 
-    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+    def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:
         point = self.project(move.add_(x))
         x.copy_(point.where(point.isfinite(), x))  # rounding noise can lead through the origin
 
@@ -62,7 +62,7 @@ class Sphere(Geometry):
         point = self.project(widest(x).masked_fill(~support, 0.0))
         return point.to(x.dtype) if point.isfinite().all() else None
 
-    def restore_(self, x: Tensor, mask: Tensor, effort: int) -> None:
+    def restore_(self, x: Tensor, mask: Tensor, cg_iterations: int) -> None:
         normalise_on_support_(x, mask, -1)
 
     def room(self, shape: torch.Size, extent: Sequence[int]) -> float:

@@ -11,7 +11,7 @@ from .._tensors import as_complex, as_real
 from .base import Geometry
 
 # A point may move this many times as far as it would if all shared the longest move evenly.
-_MOST_UNEVEN = 2.0
+_MAX_POINT_SHARE = 2.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class GeooptGeometry(Geometry):
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         return gradient.copy_(as_real(self._call("egrad2rgrad", x, gradient)))
 
-    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+    def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:
         start = self.project(x) if self.is_learned else x
         point = as_real(self._call("retr", start, move)).to(x.dtype)
         x.copy_(point.where(point.isfinite().all(), x))  # an exponential map can overflow
@@ -53,14 +53,16 @@ class GeooptGeometry(Geometry):
         # Without keepdim, the Poincare ball broadcasts n points to n x n products.
         return self._call("inner", x, vector, keepdim=True).sum().abs().to(x.dtype)[None].sqrt()
 
-    def evened(self, x: Tensor, vector: Tensor, factor: Tensor, longest: float) -> Tensor:
+    def clip_per_point(
+        self, x: Tensor, vector: Tensor, factor: Tensor, norm_bound: float
+    ) -> Tensor:
         # A long move on one point of a large table can leave the range of its retraction.
         lengths = self._call("inner", x, vector, keepdim=True).abs().sqrt()
         lengths = lengths.view(*lengths.shape, *[1] * (x.ndim - 1 - lengths.ndim))  # if not kept
-        most = _MOST_UNEVEN * longest / math.sqrt(lengths.numel())
+        most = _MAX_POINT_SHARE * norm_bound / math.sqrt(lengths.numel())
         return torch.maximum(factor, (-most / lengths).to(factor))
 
-    def radius(self, shape: torch.Size, norm: float) -> float:
+    def distance_scale(self, shape: torch.Size, norm: float) -> float:
         # Distances in a foreign metric are taken to be a few units for each point.
         return 3 * math.sqrt(math.prod(shape[: len(shape) - self.manifold.ndim]))
 

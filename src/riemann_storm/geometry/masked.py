@@ -58,17 +58,18 @@ def orthonormal_on_support(x: Tensor, support: Tensor, may_shed: bool) -> Tensor
     return None
 
 
-def approach_orthonormal_(x: Tensor, mask: Tensor, effort: int) -> Tensor:
+def approach_orthonormal_(x: Tensor, mask: Tensor, cg_iterations: int) -> Tensor:
     """The same method for a training step: in place, with fixed work, and giving up no zero.
 
-    ``effort`` is the number of conjugate-gradient rounds, and ``x`` has its zeros already.
-    Returns each matrix's error.
+    ``x`` has its zeros already. Returns each matrix's error.
     """
-    newton_rounds = -(-effort // _CG_ROUNDS_IN_TRAINING)
+    newton_rounds = -(-cg_iterations // _CG_ROUNDS_IN_TRAINING)
     for _ in range(newton_rounds):
         if newton_rounds > 1:
             normalise_on_support_(x, mask, 1)
-        correction = _correction(x, mask, defect(x), _TRAINING_RIDGE, effort // newton_rounds)
+        correction = _correction(
+            x, mask, defect(x), _TRAINING_RIDGE, cg_iterations // newton_rounds
+        )
         # Far from a solution the linear model can ask for more than the entries themselves.
         share = (0.5 * math.sqrt(x.shape[2]) / norms(correction)).clamp_max_(1)
         x.addcmul_(correction, spread(share, x))
@@ -116,12 +117,12 @@ def _correction(
     # This is minus twice the residual, which the correction makes up for.
     correction, residual = torch.zeros_like(point), excess + excess.mT
     search = residual / diagonal
-    energy = dot(residual, search)
+    product = dot(residual, search)
     for round_ in range(1, rounds + 1):
         move = times(point, search).mul_(mask)
         half = point.mT @ move
         image = (half + half.mT).addcmul_(ridge, search)
-        length = energy / dot(search, image)
+        length = product / dot(search, image)
         correction.addcmul_(length, move, value=-0.5)
         if round_ == rounds:
             break
@@ -129,8 +130,8 @@ def _correction(
         if tolerance is not None and not residual.abs().max() > 2 * tolerance:
             break
         preconditioned = residual / diagonal
-        energy, last_energy = dot(residual, preconditioned), energy
-        search = preconditioned.addcmul_(energy / last_energy, search)
+        product, last_product = dot(residual, preconditioned), product
+        search = preconditioned.addcmul_(product / last_product, search)
     return correction.nan_to_num_(0, 0, 0)
 
 

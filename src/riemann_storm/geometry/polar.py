@@ -12,7 +12,7 @@ from .._tensors import identity, norms, times, widest
 _MOST_PRODUCTS, _MOST_IN_ONE_ROUND = 6, 4
 # Over the error of rounding: what a retraction aims at, and what it may leave after a surprise.
 _AIM, _TOLERANCE = 2.0, 16.0
-# A round with one product leaves this times the cube of the strain.
+# A round with one product leaves this times the cube of the error.
 _CUBIC = 0.625
 # Enough for a singular value of a thousandth.
 _POLAR_ROUNDS = 25
@@ -37,29 +37,29 @@ def _correction(excess: Tensor, square: Tensor, products: int) -> Tensor:
 
 
 @functools.cache
-def _limits(columns: int, dtype: torch.dtype, error: float) -> list[float]:
+def _limits(columns: int, dtype: torch.dtype, multiple: float) -> list[float]:
     """For one product, two and so on: the largest ``|E|`` that leaves this multiple of rounding."""
-    allowed = error * math.sqrt(columns) * torch.finfo(dtype).eps
+    allowed = multiple * math.sqrt(columns) * torch.finfo(dtype).eps
     powers = range(3, 2 * _MOST_PRODUCTS + 2, 2)
     return [(allowed / abs(2 * _SERIES[power - 1])) ** (1 / power) for power in powers]
 
 
-def _products_for(strain: float, z: Tensor) -> int:
-    """The products that ``_correction`` needs where ``|E| <= strain``, or 0 if that is too many."""
+def _products_for(error: float, z: Tensor) -> int:
+    """The products that ``_correction`` needs where ``|E| <= error``, or 0 if that is too many."""
     limits = _limits(z.shape[2], z.dtype, _AIM)
-    return next((count for count, limit in enumerate(limits, 1) if strain <= limit), 0)
+    return next((count for count, limit in enumerate(limits, 1) if error <= limit), 0)
 
 
-def polar_step_(x: Tensor, move: Tensor, strain: float) -> bool:
+def polar_step_(x: Tensor, move: Tensor, error: float) -> bool:
     """``x <- polar(x + move)``, given a bound on ``|E|``. If that is too large, return False."""
-    if products := _products_for(strain, x):
+    if products := _products_for(error, x):
         excess = defect(x.add_(move))
         x += times(x, _correction(excess, torch.bmm(excess, excess), products))
     return bool(products)
 
 
 def guarded_polar_step_(x: Tensor, move: Tensor, guess: float) -> tuple[Tensor, bool]:
-    """The same, given only a guess. It also returns each matrix's strain, for the next guess.
+    """The same, given only a guess. It also returns each matrix's error, for the next guess.
 
     A matrix for which the guess was far too low stays where it is, so none leaves the manifold.
     """
@@ -70,7 +70,7 @@ def guarded_polar_step_(x: Tensor, move: Tensor, guess: float) -> tuple[Tensor, 
         z += times(z, _correction(excess, square, 1))
         excess, square, left = _measured(z)
         products = _products_for(_CUBIC * min(guess, 1.0) ** 3, z)
-        # What is left tells the strain better, but must not hide that one round would be too few.
+        # What is left tells the error better, but must not hide that one round would be too few.
         least = found.clamp_max_(_limits(z.shape[2], z.dtype, _TOLERANCE)[_MOST_IN_ONE_ROUND - 1])
         found = torch.maximum(least, (left / _CUBIC).pow_(1 / 3))
     if products:

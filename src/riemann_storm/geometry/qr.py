@@ -7,22 +7,22 @@ from .._tensors import PANEL_WIDTH, identity, panels, times
 
 #: For a tangent move Z'Z = I + move'move. Cholesky QR loses a factor cond(Z'Z) of accuracy, so
 #: Householder QR, which is slower, takes over for moves longer than this.
-CHOLESKY_REACH = 8.5
+CHOLESKY_MAX_NORM = 8.5
 #: No move this short can make a matrix singular, whether it is tangent or not.
-SAFE_REACH = 0.6
+SAFE_NORM = 0.6
 # A tangent move makes every pivot 1 or more. A much smaller one shows a move that was not tangent.
 _LEAST_PIVOT = 0.25
 # Factorising thousands of tiny matrices one by one is slower than arithmetic along the batch.
 _TINY_ENTRIES, _MANY = 36, 256
 
 
-def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
+def orthonormalise_into(x: Tensor, z: Tensor, norm_bound: float) -> None:
     """Write the Q factor of ``z = x + move`` into ``x``. This overwrites ``z``.
 
-    ``longest`` bounds the move. A matrix that the move has made nearly singular, as rounding
+    ``norm_bound`` bounds the move. A matrix that the move has made nearly singular, as rounding
     noise in place of a tangent vector can, keeps its value.
     """
-    if longest > CHOLESKY_REACH:
+    if norm_bound > CHOLESKY_MAX_NORM:
         x.copy_(householder_qr(z))
         return
     if are_many_and_tiny(z):
@@ -31,7 +31,7 @@ def orthonormalise_into(x: Tensor, z: Tensor, longest: float) -> None:
         q, pivots = _cholesky_qr_by_panels(z)
     else:
         q, pivots = cholesky_qr(z)
-    if longest <= SAFE_REACH:
+    if norm_bound <= SAFE_NORM:
         x.copy_(q)
     else:  # with weights of 0 and 1 this is exact, and far faster than torch.where
         is_sound = pivots.amin(1, keepdim=True).unsqueeze(1) > _LEAST_PIVOT

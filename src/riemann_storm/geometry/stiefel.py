@@ -63,7 +63,7 @@ class Stiefel(Geometry):
     """
 
     flatten: bool = False
-    absorbs = True
+    retracts_ambient_update = True
 
     @property
     def name(self) -> str:
@@ -91,16 +91,16 @@ class Stiefel(Geometry):
             vector.baddbmm_(basis, symmetric, alpha=-0.5)
         return gradient
 
-    def retract_(self, x: Tensor, move: Tensor, longest: float, strain: float = math.inf) -> None:
+    def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:
         basis, step = self.as_tall(x), self.as_tall(move)
-        if are_many_and_tiny(basis) or not polar_step_(basis, step, strain):
-            orthonormalise_into(basis, step.add_(basis), longest)
+        if are_many_and_tiny(basis) or not polar_step_(basis, step, error):
+            orthonormalise_into(basis, step.add_(basis), norm_bound)
 
-    def absorb_(self, x: Tensor, move: Tensor, longest: float, strain: float) -> Tensor:
+    def retract_ambient_(self, x: Tensor, move: Tensor, norm_bound: float, error: float) -> Tensor:
         # The polar factor of x + move takes the move's normal part out by itself.
-        found, is_done = guarded_polar_step_(self.as_tall(x), self.as_tall(move), strain)
+        found, is_done = guarded_polar_step_(self.as_tall(x), self.as_tall(move), error)
         if not is_done:
-            self.retract_(x, self.tangent_(x, move), longest)
+            self.retract_(x, self.tangent_(x, move), norm_bound)
         return _most_of_each(found, x)
 
     def q_factor(self, z: Tensor) -> Tensor:
@@ -136,8 +136,8 @@ class Stiefel(Geometry):
         tall = orthonormal_on_support(self.as_tall(x), self.as_tall(support), may_shed)
         return None if tall is None else self._shaped_like(x, tall)
 
-    def restore_(self, x: Tensor, mask: Tensor, effort: int) -> Tensor:
-        errors = approach_orthonormal_(self.as_tall(x), self.as_tall(mask), effort)
+    def restore_(self, x: Tensor, mask: Tensor, cg_iterations: int) -> Tensor:
+        errors = approach_orthonormal_(self.as_tall(x), self.as_tall(mask), cg_iterations)
         return _most_of_each(errors, x)
 
     def group_sides(self, shape: torch.Size, extent: Sequence[int]) -> tuple[int, int]:

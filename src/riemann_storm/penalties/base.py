@@ -77,7 +77,7 @@ class Penalty(ABC):
         """Whether blocks may be packed. Then the dual step is entrywise, or ignores ``w``."""
         return not self._can_fail
 
-    def _level(self) -> float:
+    def _scalar_strength(self) -> float:
         """The strength if it is a plain number, else 0. Schedules watch it for changes."""
         return 0.0
 
@@ -125,7 +125,7 @@ class ScaledPenalty(Penalty):
                 )
         self._strength = strength
 
-    def _level(self) -> float:
+    def _scalar_strength(self) -> float:
         return self._strength if isinstance(self._strength, float) else 0.0
 
     def _form(self) -> object:

@@ -127,8 +127,8 @@ class Composed:
     def _packs(self) -> bool:
         return False
 
-    def _level(self) -> float:
-        return self.penalty._level()
+    def _scalar_strength(self) -> float:
+        return self.penalty._scalar_strength()
 
     def _image(self, *parameters: Tensor) -> Tensor:
         image = self.fn(*parameters)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._method.block import Block
 from .._method.coupling import Coupling
 from .._method.dual import DualWeights
-from .._method.state import Pace
+from .._method.state import ScheduleState
 from ..geometry import Geometry
 from ..penalties import Term
 
@@ -27,31 +27,36 @@ class Setting(NamedTuple):
     #: The arguments of such terms, frozen ones included.
     parameters: Sequence[Tensor]
 
-    def shrink(self, geometry: Geometry, rate: float) -> float:
-        """The factor of weight decay. Only flat space has an origin to decay towards."""
+    def weight_decay_factor(self, geometry: Geometry, rate: float) -> float:
+        """The factor by which weight decay multiplies the weights.
+
+        Only flat space has an origin to decay towards.
+        """
         if geometry.compact or not geometry.embedded:
             return 1.0
         return max(1 - self.weight_decay * rate, 0.0)
 
 
 class Schedule(ABC):
-    """The numbers that steer the update. What a schedule remembers lives in the blocks."""
+    """A rule for each step's hyperparameters. What a schedule remembers lives in the blocks."""
 
     #: The numbers that it keeps for every parameter.
-    _pace: ClassVar[type[Pace]]
+    _state_type: ClassVar[type[ScheduleState]]
     #: A parameter's dual weights do not depend on the rest of its group.
-    _stands_alone: ClassVar[bool] = False
+    _is_per_parameter: ClassVar[bool] = False
     #: A group at ``lr = 0`` takes no step at all, so its dual variable does not run ahead.
-    _pauses: ClassVar[bool] = False
+    _pauses_at_zero_lr: ClassVar[bool] = False
     #: It keeps an average of the weights, unless the user declines.
     _averages: ClassVar[bool] = False
 
     @abstractmethod
-    def _equipment(self, geometry: Geometry, estimate: Tensor, like: Tensor) -> dict[str, Any]:
+    def _initial_tensors(
+        self, geometry: Geometry, estimate: Tensor, like: Tensor
+    ) -> dict[str, Any]:
         """The tensors that it adds to a new state. Any but the entrywise are ``like`` this."""
 
     @abstractmethod
-    def _looks_ahead(self, terms: list[Term], has_foreign: bool) -> bool:
+    def _runs_before_read(self, terms: list[Term], has_foreign: bool) -> bool:
         """Whether ``_prepare`` has work to do, for which the blocks must all be at hand."""
 
     @abstractmethod
@@ -64,7 +69,7 @@ class Schedule(ABC):
 
     @abstractmethod
     def _plan(self, blocks: list[Block], setting: Setting) -> None:
-        """Give each member a plan, from its reading. This updates its pace."""
+        """Give each member a plan, from its statistics. This updates its schedule state."""
 
 
 def decaying_weight(step: int) -> float:

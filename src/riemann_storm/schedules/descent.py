@@ -1,73 +1,79 @@
-"""The default step for a subspace with no penalty, as in PCA. There is no basis to search for."""
+"""The plan of a subspace descent, as in PCA with no penalty. It only calls the rules."""
 
 import math
 
 from .._method.block import Member
-from .._method.gauges import Reading
 from .._method.plan import Plan
-from ..geometry.qr import CHOLESKY_REACH
-from . import constants as c
-from . import pace as pacing
+from ..geometry.qr import CHOLESKY_MAX_NORM
+from . import adagrad, averaging, momentum, moving_averages
 from .base import Setting
-from .pace import AutoPace
-from .plain import rounding_level
-from .steering import chance
+from .mode import Mode
+from .state import AutoState, Changes, moving_averages_of
+
+#: The most steps between two collections of statistics.
+MAX_STATS_INTERVAL = 10
 
 
-def descends(pace: AutoPace, setting: Setting) -> bool:
-    """A penalty or a share of zeros starts a search, which then keeps its own pace for good."""
-    return pace.searching and not (pace.age or setting.terms or pace.target or pace.is_active)
+def plan_descent(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Changes]:
+    """Return the plan and the new state. ``zeta`` falls with time, which removes the noise."""
+    state: AutoState = member.schedule_state
+    stats, step, lr = member.stats, state.step + 1, setting.lr
+    distance = member.geometry.distance_scale(member.shape, stats.param_norm)
+    chance, has_stats = moving_averages.chance_cosine(member.root_size), _collects_stats(step - 1)
 
+    ema, grad_scale = moving_averages.with_gradient(moving_averages_of(state), stats.grad_norm)
+    if has_stats:  # They are rare, so they count as they come.
+        ema = ema._replace(average_lag_ema=stats.average_lag_cosine)
+    rounding = adagrad.rounding_norm(ema.grad_norm_ema)
 
-def descent_plan(member: Member, setting: Setting) -> Plan:
-    """``zeta`` falls with time, which removes the noise, and agreement corrects its factor."""
-    pace, reading = member.pace, member.reading
-    step, clip = pace.step + 1, pacing.clip(pace, reading.gradient)
-    radius, rounding = member.geometry.radius(member.shape, reading.norm), rounding_level(pace)
-    if _inspects(step - 1):
-        pace.lead = reading.lead
-    if pace.energy == 0:
-        # Most of a good start's gradient is normal to the manifold, so its first moves are short.
-        pace.peak, pace.energy = max(pace.level, rounding), pace.level**2
+    sum_of_squares, peak_norm = state.sum_of_squares, state.peak_direction_norm
+    if sum_of_squares == 0 or ema.num_gradients == 1:
+        # Most of a good start's gradient is normal to the manifold, so its first steps are short.
+        sum_of_squares, peak_norm = ema.grad_norm_ema**2, max(ema.grad_norm_ema, rounding)
     else:
-        length = max(reading.length, c.ROUNDING * rounding)
-        surge = min(max(length / (c.SURGE * pace.peak), 1.0), c.SURGE)
-        pace.energy *= _slowing(member, pace, reading) * surge**2
-        pace.energy += length**2
-        # The peak fades as a power of time, so that steady noise soon stops topping it.
-        pace.peak = max(length, pace.peak * (1 - 1 / pace.samples) ** c.SLACK)
-    size = radius / max(math.sqrt(pace.energy) / c.DESCENT_SPEED, rounding)
-    reach = min(radius, CHOLESKY_REACH, c.SURGE * size * pace.peak)
-    return Plan(
-        longest=setting.lr * reach,
-        strain=(setting.lr * reach) ** 2,
-        reach=setting.lr * reach,
-        full_slope=reach / size,
-        clip=clip,
-        momentum_weight=pacing.momentum_weight(pace, c.DESCENT_MOMENTUM_WEIGHT, step / c.SHORT),
-        trust=c.TRUST,
-        transported=True,
-        average_weight=pacing.average_weight(pace, False, chance(member)),
-        inspects=_inspects(step),
+        norm = max(stats.direction_norm, adagrad.ROUNDING_SHARE * rounding)
+        factor = adagrad.descent_sum_factor(
+            sum_of_squares,
+            grad_cosine=stats.grad_cosine if has_stats else 0.0,
+            chance=chance,
+            grad_norm=stats.grad_norm,
+            direction_norm=stats.direction_norm,
+            peak_norm=peak_norm,
+            num_gradients=ema.num_gradients,
+        )
+        sum_of_squares *= factor * adagrad.spike_factor(norm, peak_norm) ** 2
+        sum_of_squares += norm**2
+        peak_norm = adagrad.next_peak_norm(peak_norm, norm, ema.num_gradients)
+    step_size = distance / max(math.sqrt(sum_of_squares) / adagrad.DESCENT_SCALE, rounding)
+    max_norm = min(distance, CHOLESKY_MAX_NORM, adagrad.SPIKE_RATIO * step_size * peak_norm)
+
+    average_count, average_weight = averaging.next_average(
+        state.average_count,
+        is_penalised=False,
+        is_in_network=state.is_in_network,
+        lag_cosine=ema.average_lag_ema,
+        chance=chance,
     )
+    plan = Plan(
+        norm_bound=lr * max_norm,
+        orthogonality_error=(lr * max_norm) ** 2,
+        max_update_norm=lr * max_norm,
+        clip_threshold=max_norm / step_size,
+        grad_scale=grad_scale,
+        momentum_weight=momentum.descent_weight(step, ema.num_gradients),
+        max_correction=momentum.MAX_CORRECTION,
+        transported=True,
+        average_weight=average_weight,
+        collects_stats=_collects_stats(step),
+    )
+    return plan, ema._asdict() | {
+        "sum_of_squares": sum_of_squares,
+        "peak_direction_norm": peak_norm,
+        "average_count": average_count,
+    }
 
 
-def _slowing(member: Member, pace: AutoPace, reading: Reading) -> float:
-    """The energy's factor. A short move stays as it is, unless agreement is beyond chance."""
-    size = c.DESCENT_SPEED / math.sqrt(pace.energy)  # over the radius
-    # An agreement counts here as it comes, not as a running mean, so it needs a wider margin.
-    doubt = min(c.SLACK * chance(member), c.TRAVEL)
-    agreement = reading.agreement if _inspects(pace.step) else 0.0
-    if agreement > doubt and reading.gradient < pace.peak:  # the loss has shrunk
-        return math.exp(-c.SLACK * agreement)
-    if size * pace.peak > c.SHORT_MOVE / pace.samples:
-        # A long move comes from a loss that has grown, and shortens as it would early in a run.
-        clock = min(pace.samples, c.SLACK / (size * reading.length or 1e-30))
-        return (1 + 2 * c.DESCENT_DECAY / max(clock, 2)) * math.exp(-agreement * (1 - doubt))
-    return math.exp(-agreement) if agreement > doubt else 1.0
-
-
-def _inspects(step: int) -> bool:
-    """Four times while the run doubles, until that is as rare as in a search."""
-    interval = min(2 ** max(step.bit_length() - 3, 0), c.RARE_INTERVAL)
+def _collects_stats(step: int) -> bool:
+    """This holds four times while the run doubles in length, until the interval has its limit."""
+    interval = min(2 ** max(step.bit_length() - 3, 0), MAX_STATS_INTERVAL)
     return step > 1 and step % interval == 0

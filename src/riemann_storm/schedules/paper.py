@@ -12,10 +12,10 @@ from .._method import update
 from .._method.block import Block
 from .._method.coupling import Coupling, couple
 from .._method.dual import DualWeights
-from .._method.gauges import Gauge
-from .._method.held import LONGEST_SHARE
+from .._method.masking import MAX_RELATIVE_UPDATE
 from .._method.plan import Plan
-from .._method.state import Pace
+from .._method.state import ScheduleState
+from .._method.stats import Stat
 from .._tensors import spread
 from ..geometry import Geometry
 from ..penalties import Term
@@ -23,9 +23,9 @@ from .base import Schedule, Setting, decaying_weight
 
 
 @dataclass
-class PaperPace(Pace):
+class PaperState(ScheduleState):
     #: The sum of ``|D|^2`` over the group and all steps.
-    energy: float = 0.0
+    sum_of_squares: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class PaperSchedule(Schedule):
     tau1: float = 0.999
     tau2: float = 0.9
 
-    _pace = PaperPace
+    _state_type = PaperState
 
     def __post_init__(self) -> None:
         if not isinstance(self.inner_steps, Integral) or self.inner_steps < 1:
@@ -70,10 +70,12 @@ class PaperSchedule(Schedule):
         if self.tau2 > 1:
             raise ValueError(f"tau2 shrinks beta, so it must be at most 1, not {self.tau2}.")
 
-    def _equipment(self, geometry: Geometry, estimate: Tensor, like: Tensor) -> dict[str, Any]:
+    def _initial_tensors(
+        self, geometry: Geometry, estimate: Tensor, like: Tensor
+    ) -> dict[str, Any]:
         return {"beta1": like.new_full((), self.beta1), "residual": like.new_zeros(())}
 
-    def _looks_ahead(self, terms: list[Term], has_foreign: bool) -> bool:
+    def _runs_before_read(self, terms: list[Term], has_foreign: bool) -> bool:
         return True
 
     def _prepare(self, blocks: list[Block], setting: Setting) -> None:
@@ -81,24 +83,28 @@ class PaperSchedule(Schedule):
         couplings = couple(setting.terms, blocks, setting.parameters)
         update.apply_penalties(couplings, self._dual_weights(blocks, couplings))
         for coupling in couplings:  # a multiplier is clipped, and would hide an infinite A(x)
-            coupling.owner.hazards.append(coupling.owner.layout.norms(coupling.image))
+            coupling.owner.must_be_finite.append(coupling.owner.layout.norms(coupling.image))
         for block in blocks:
             state, block.multipliers = block.state, {}
             state.estimate = state.estimate.clone()
-            state.reaction = None if state.reaction is None else state.reaction.clone()
-            update.aim(block, Plan(momentum_weight=decaying_weight(block.pace.step + 1)))
+            state.mask_multiplier = (
+                None if state.mask_multiplier is None else state.mask_multiplier.clone()
+            )
+            update.compute_direction(
+                block, Plan(momentum_weight=decaying_weight(block.schedule_state.step + 1))
+            )
             assert block.direction is not None
-            block.detach_gauges()
-            block.note(Gauge.LENGTH, length := block.lengths(block.direction))
-            block.hazards.append(length)
+            block.detach_stats()
+            block.write_stat(Stat.DIRECTION_NORM, length := block.lengths(block.direction))
+            block.must_be_finite.append(length)
 
-    def _round(self, pace: Pace) -> int:
-        return pace.step // self.inner_steps + 1
+    def _round(self, state: ScheduleState) -> int:
+        return state.step // self.inner_steps + 1
 
     def _weights_of(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
         owner = coupling.owner
         assert owner.state.beta1 is not None
-        round_ = self._round(owner.pace) - rounds_ago
+        round_ = self._round(owner.schedule_state) - rounds_ago
         beta = owner.state.beta1 / round_**self.rho
         beta = spread(beta, coupling.image) if owner.layout.is_stack else owner.layout.spread(beta)
         return DualWeights(beta, beta + self.lambda1 / round_ ** (1 / 3))
@@ -106,7 +112,11 @@ class PaperSchedule(Schedule):
     def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
         # Algorithm 1 ends a round with its dual step at the new point. Taking it at the start of
         # the next step gives the same iterates for one evaluation of A instead of two.
-        due = [b for b in blocks if b.pace.step and b.pace.step % self.inner_steps == 0]
+        due = [
+            b
+            for b in blocks
+            if b.schedule_state.step and b.schedule_state.step % self.inner_steps == 0
+        ]
         if residuals := [self._end_round(c) for c in couplings if c.owner in due]:
             for block in due:
                 last = block.state
@@ -127,14 +137,18 @@ class PaperSchedule(Schedule):
 
     def _plan(self, blocks: list[Block], setting: Setting) -> None:
         members = [member for block in blocks for member in block.members]
-        energy = sum(member.reading.length**2 for member in members)
+        sum_of_squares = sum(member.stats.direction_norm**2 for member in members)
         for member in members:
-            pace, reading, geometry = member.pace, member.reading, member.geometry
-            pace.energy += energy
-            xi = max(self.xi0 / math.sqrt(self._round(pace)), self.xi_min)
-            size = setting.lr * xi * (pace.step + 1) ** (-2 / 9)
-            size /= (self.delta0 + pace.energy) ** (1 / 3)
-            if pace.is_active and geometry.compact and reading.length:
-                size = min(size, LONGEST_SHARE * reading.norm / reading.length)
-            shrink = setting.shrink(geometry, size)
-            member.plan = Plan(longest=size * reading.length, size=size, shrink=shrink)
+            state, stats, geometry = member.schedule_state, member.stats, member.geometry
+            state.sum_of_squares += sum_of_squares
+            xi = max(self.xi0 / math.sqrt(self._round(state)), self.xi_min)
+            size = setting.lr * xi * (state.step + 1) ** (-2 / 9)
+            size /= (self.delta0 + state.sum_of_squares) ** (1 / 3)
+            if state.has_mask and geometry.compact and stats.direction_norm:
+                size = min(size, MAX_RELATIVE_UPDATE * stats.param_norm / stats.direction_norm)
+            weight_decay_factor = setting.weight_decay_factor(geometry, size)
+            member.plan = Plan(
+                norm_bound=size * stats.direction_norm,
+                step_size=size,
+                weight_decay_factor=weight_decay_factor,
+            )

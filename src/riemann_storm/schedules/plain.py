@@ -1,105 +1,91 @@
-"""The default step with ``P = I``: for a search among bases, and in a foreign metric."""
+"""The plan of a subspace search, and of a step in a foreign metric. It only calls the rules."""
 
 import math
 
 from .._method.block import Member
-from .._method.held import LONGEST_SHARE
+from .._method.masking import MAX_RELATIVE_UPDATE
 from .._method.plan import Plan
-from ..geometry.qr import CHOLESKY_REACH
-from . import constants as c
-from . import pace as pacing
-from .base import Setting, decaying_weight
-from .pace import AutoPace
-from .steering import chance
+from ..geometry.qr import CHOLESKY_MAX_NORM
+from . import adagrad, averaging, dual, momentum, moving_averages
+from .base import Setting
+from .mode import Mode
+from .state import AutoState, Changes, dual_state_of, moving_averages_of
 
-# Below any gradient whose square float32 can hold.
-_TINY = 1e-25
-# One product retracts a move this long, so a shorter limit would gain nothing.
-_CHEAPEST_REACH = 0.1
+#: This step is cheap, so it collects the costly statistics only once in this many.
+STATS_INTERVAL = 10
 
 
-def plain_plan(member: Member, setting: Setting) -> Plan:
-    """``zeta = lr R min(pace / sqrt(sum |D|^2), limit / |D|)``."""
-    pace, reading = member.pace, member.reading
-    step, interval = pace.step + 1, c.RARE_INTERVAL
-    clip = pacing.clip(pace, reading.gradient)
-    if step % interval == 1 and step > 1:
-        pacing.note(pace, reading, interval)
-    pace.radius = radius = member.geometry.radius(member.shape, reading.norm)
-    if pace.age == 0:  # a descent may have come first
-        pace.energy = pace.span = 0.0
-    _advance_clock(pace, setting)
-    # In a foreign metric most points can agree while a few oscillate.
-    speed, reach, calm, fading = c.FOREIGN_PACE, c.FOREIGN_REACH * radius, c.TRAVEL, 1.0
-    if pace.searching:
-        speed = c.SEARCH_FLOOR + c.SEARCH_BOOST / (1 + (pace.age / c.SEARCH_DURATION) ** 3)
-        # Term i of the energy weighs (i / n)^2, so that the search's gradients fade.
-        reach, calm, fading = radius, c.CALM, (1 - 1 / step) ** 2
-    if pace.target or pace.is_active:
-        reach = LONGEST_SHARE * radius
+def plan_plain(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Changes]:
+    """Return the plan and the new state. ``zeta`` comes from ``adagrad.py``."""
+    state: AutoState = member.schedule_state
+    stats, step, lr = member.stats, state.step + 1, setting.lr
+    is_search, is_first = mode is Mode.SUBSPACE_SEARCH, state.decay_step == 0  # in this mode
+    distance = member.geometry.distance_scale(member.shape, stats.param_norm)
 
-    # This step's |D| is not known yet, so the last one's stands in for it.
-    rounding, unrest = rounding_level(pace), max(pace.agreement - calm, 0.0)
-    length = max(reading.length, rounding) if pace.samples > 1 else rounding
-    if length > c.SLACK * rounding:  # the energy fades under agreement, to follow a new problem
-        fading *= math.exp(-c.SMOOTHING * unrest)
-    pace.energy = fading * pace.energy + length**2
-    size = min(radius * speed / math.sqrt(pace.energy), reach / rounding)
-    if pace.searching:  # the shorter the longest move, the cheaper the retraction
-        reach = min(reach, CHOLESKY_REACH, max(c.SLACK * size * length, _CHEAPEST_REACH))
+    ema, grad_scale = moving_averages.with_gradient(moving_averages_of(state), stats.grad_norm)
+    if step % STATS_INTERVAL == 1 and step > 1:
+        ema = moving_averages.with_stats(ema, stats, STATS_INTERVAL)
+    has_history = ema.num_gradients > 1
+    excess_cosine = adagrad.excess_cosine(ema.grad_cosine_ema, is_search)
 
-    beta, dual_weight = pace.dual_scale, 0.0
-    if setting.terms:
-        # The gain of a Composed map can grow a thousandfold while D stays small. beta would grow
-        # with it and freeze the dual variable, so there the whole pull limits the step too.
-        slope = max(length, reading.pull) if pace.samples > 1 else pace.level
-        stable_size = min(size, reach / slope) if slope else 0.0
-        dual_weight = pacing.dual_weight(pace)
-        pacing.follow(pace, setting.lr, stable_size, _memory(pace, stable_size, unrest))
+    changes, decay_step = ema._asdict(), state.decay_step
+    strength = sum(term._scalar_strength() for term in setting.terms)
+    if setting.terms and adagrad.is_new_problem(state.strength, strength):
+        changes["strength"], decay_step = strength, min(decay_step, adagrad.RESTART_STEP)
+    decay_step += adagrad.search_speed(round(distance**2)) if is_search else 1.0
 
-    # A long memory needs a point that moves little, so the floor on alpha falls with time.
-    weight = max(decaying_weight(step), min(0.25, max(c.SHORT / step, 0.03)))
-    return Plan(
-        longest=setting.lr * reach,
-        strain=(setting.lr * reach) ** 2,
-        reach=setting.lr * reach,
-        full_slope=max(reach / size, _TINY),
-        pull_limits=setting.is_composed,
-        clip=clip,
-        momentum_weight=weight if pace.samples > 1 else 1.0,
-        trust=c.TRUST,
-        transported=True,
-        beta=len(setting.terms) * beta,
-        dual_weight=dual_weight,
-        average_weight=pacing.average_weight(pace, bool(setting.terms), chance(member)),
-        inspects=step % interval == 0,
+    # This step's direction is not known yet, so the last one stands in for it.
+    rounding = adagrad.rounding_norm(ema.grad_norm_ema)
+    norm = max(stats.direction_norm, rounding) if has_history else rounding
+    sum_of_squares = adagrad.next_sum_of_squares(
+        state.sum_of_squares if has_history and not is_first else 0.0,
+        norm,
+        rounding=rounding,
+        excess_cosine=excess_cosine,
+        search_step=step if is_search else 0,
     )
+    scale, max_norm = adagrad.FOREIGN_SCALE, adagrad.FOREIGN_MAX_UPDATE * distance
+    if is_search:
+        scale, max_norm = adagrad.search_scale(decay_step), distance
+    if state.target_sparsity or state.has_mask:
+        max_norm = MAX_RELATIVE_UPDATE * distance
+    step_size = min(distance * scale / math.sqrt(sum_of_squares), max_norm / rounding)
+    if is_search:
+        max_norm = min(max_norm, CHOLESKY_MAX_NORM, adagrad.search_update_limit(step_size * norm))
 
-
-def rounding_level(pace: AutoPace) -> float:
-    """The length below which a direction may be rounding noise."""
-    return max(c.ROUNDING * pace.level, _TINY)
-
-
-def _memory(pace: AutoPace, size: float, unrest: float) -> float:
-    """``T``: the steps over which the dual variable averages.
-
-    In a search the loss is concave, and pushes entries away from zero. Only the pull's stiffness,
-    ``1 / beta``, holds them there. So ``T`` may raise ``beta`` only slowly, and lowers it when
-    gradients agree, as they do once entries escape.
-    """
-    settled = pace.age - 3 * c.SEARCH_DURATION * pace.searching
-    memory = min(c.NOISE_MEMORY * pace.noise, min(settled, pace.samples) / c.SHORT)
-    if pace.searching and size * pace.followed_lr > 0:
-        beta = pace.dual_scale * math.exp(c.SOFTENING - c.SMOOTHING * unrest)
-        memory = min(memory, 0.5 + beta / (c.DUAL_DAMPING * size * pace.followed_lr))
-    return max(memory, 1.0)
-
-
-def _advance_clock(pace: AutoPace, setting: Setting) -> None:
     if setting.terms:
-        old, new = pace.strength, sum(term._level() for term in setting.terms)
-        if new > c.NEW_PROBLEM_FACTOR * old or old > c.NEW_PROBLEM_FACTOR * new:
-            pace.strength, pace.age = new, min(pace.age, c.LONG)
-    # With fewer than ten columns there are fewer minima, so a search ends sooner.
-    pace.age += max(1.0, 10 / round(pace.radius**2)) if pace.searching else 1.0
+        # The Jacobian of a Composed map can grow a thousandfold while D stays small. beta would
+        # grow with it and freeze the dual variable, so the penalty's gradient limits the step too.
+        steepest = max(norm, stats.penalty_grad_norm) if has_history else ema.grad_norm_ema
+        unit, old = min(step_size, max_norm / steepest) if steepest else 0.0, dual_state_of(state)
+        settled = adagrad.steps_since_search(decay_step) if is_search else decay_step
+        memory = dual.plain_memory(ema.noise_ratio_ema, min(settled, ema.num_gradients))
+        if is_search:
+            memory = min(memory, dual.max_search_memory(old, unit, excess_cosine))
+        changes |= dual.next_state(
+            old, lr=lr, unit_step_size=unit, memory=max(memory, 1.0)
+        )._asdict()
+
+    changes["average_count"], average_weight = averaging.next_average(
+        0.0 if is_first else state.average_count,
+        is_penalised=bool(setting.terms),
+        is_in_network=state.is_in_network,
+        lag_cosine=ema.average_lag_ema,
+        chance=moving_averages.chance_cosine(member.root_size),
+    )
+    plan = Plan(
+        norm_bound=lr * max_norm,
+        orthogonality_error=(lr * max_norm) ** 2,
+        max_update_norm=lr * max_norm,
+        clip_threshold=max(max_norm / step_size, adagrad.TINY),
+        clips_penalty_grad=setting.is_composed,
+        grad_scale=grad_scale,
+        momentum_weight=momentum.plain_weight(step, ema.num_gradients),
+        max_correction=momentum.MAX_CORRECTION,
+        transported=True,
+        smoothing=len(setting.terms) * state.smoothing,
+        dual_weight=dual.dual_weight(state.step_size, state.smoothing),
+        average_weight=average_weight,
+        collects_stats=step % STATS_INTERVAL == 0,
+    )
+    return plan, changes | {"decay_step": decay_step, "sum_of_squares": sum_of_squares}

@@ -1,114 +1,218 @@
-"""The default step for networks, regressions, and any other loss that sees a basis."""
+"""The plan of the preconditioned step, for networks and regressions. It only calls the rules."""
 
-import math
+from typing import NamedTuple
 
 from .._method.block import Member
-from .._method.coupling import is_pulled
+from .._method.coupling import is_penalised
 from .._method.plan import Plan
-from .._method.preconditioner import LEAST_ROOT
-from . import constants as c
-from . import pace as pacing
+from .._method.preconditioner import EPS
+from . import averaging, composed, dual, limits, momentum, moving_averages, preconditioning, rate
 from .base import Setting
-from .pace import AutoPace
-from .steering import advance_clock, allowed_stride, chance, follow_radius, push, steer_gain, travel
+from .mode import Mode
+from .moving_averages import MovingAverages
+from .state import AutoState, Changes, dual_state_of, moving_averages_of
+
+#: Collecting statistics costs about half a step, so it happens once in this many.
+STATS_INTERVAL = 3
+#: ``weight_decay`` acts as it does under AdamW at this learning rate, which is AdamW's default.
+WEIGHT_DECAY_RATE = 1e-3
 
 
-def preconditioned_plan(member: Member, setting: Setting) -> Plan:
-    """Until the plan is put together, all lengths are those for ``lr = 1``."""
-    pace, reading = member.pace, member.reading
-    step, rank, lr = pace.step + 1, member.rank, setting.lr
-    root_size, is_layer = member.root_size, rank >= c.LEAST_LAYER_RANK
-    is_penalised = is_pulled(setting.terms, pace.kept)
+class _Rate(NamedTuple):
+    value: float
+    finetune_factor: float
+    #: What the warm-up factor was multiplied by in this step.
+    warmup_growth: float
 
-    if not setting.is_composed:  # the user may have removed such a term
-        pace.balance = 1.0
-    clip = pacing.clip(pace, reading.gradient)
-    if _inspects(step - 1):
-        pacing.note(pace, reading, c.INSPECTION_INTERVAL)
-    average_weight = pacing.average_weight(pace, is_penalised, chance(member))
-    strain = pacing.strain_per_length(pace, reading) if member.geometry.absorbs else 0.0
-    stride = allowed_stride(pace, reading, growth=steer_gain(pace, reading))
-    is_regression = is_penalised and not is_layer
-    follow_radius(pace, member, reading.norm / root_size, is_regression, setting.is_composed)
-    advance_clock(pace, lr, is_layer or pace.is_in_network)
 
-    # A user who lowers lr to fine-tune has done the ceiling's work already.
-    pace.peak_lr = max(pace.peak_lr, setting.peak_lr)
-    ceiling = min(pace.ceiling / min(pace.peak_lr, 1.0), 1.0)
-    rate = c.RATE * pace.radius * ceiling / math.sqrt(1 + pace.age / c.SHORT)
-    rate *= pace.gain * pace.evening * _haste(member, pace, setting)
-    size, reach = rate, rate * root_size
-    if rank > 1 or pace.is_in_network:
-        # A network's first gradients agree too, while its layers must still be warmed up.
-        length = c.LENGTH + (1 - c.LENGTH) * (0.0 if pace.is_in_network else travel(pace))
-        size, reach = c.BOOST * size, length * reach
-    pace.is_settling, pace.reach = stride < reach, min(reach, stride)
-    pace.full_slope = max(pace.reach / size, 1e-30)
-    size = pace.reach / max(pace.full_slope, reading.length)  # if this direction is like the last
+def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Changes]:
+    """Return the plan and the new state. Until the plan is put together, ``lr`` counts as 1."""
+    state: AutoState = member.schedule_state
+    stats, step, lr = member.stats, state.step + 1, setting.lr
+    has_penalty = is_penalised(setting.terms, state.is_mask_fixed)
 
-    floor = LEAST_ROOT + c.PULL_SHARE * size / rate * reading.pull / root_size
-    beta, dual_weight, plainness = pace.dual_scale, pacing.dual_weight(pace), c.PLAINNESS
-    if is_penalised:
-        # Levelling makes some directions more mobile, so it fades out as the noise dies down.
-        plainness += (1 - plainness) / (1 + c.NOISE_MEMORY * pace.noise) if step > 2 else 0.0
-        stretch = 1 / math.sqrt(plainness) if rank > 1 else 1.0
-        mobility = pace.mobility / (1 + floor * pace.mobility)
-        # A pull that stiffened while the weights travel could trap them on the way.
-        fall = c.FALL ** (1 - travel(pace)) if pace.samples <= c.SHORT else c.FALL
-        pacing.follow(pace, lr, size * mobility, max(_memory(pace, step, rank), stretch), fall)
-        # The pull is a spring of stiffness 1 / beta. No entry may be so mobile as to overshoot it.
-        floor += 0.5 * c.DUAL_DAMPING * stretch * lr * size / beta
+    ema, grad_scale = moving_averages.with_gradient(moving_averages_of(state), stats.grad_norm)
+    if _collects_stats(step - 1):
+        ema = moving_averages.with_stats(ema, stats, STATS_INTERVAL)
+    persistence = moving_averages.grad_persistence(ema.grad_cosine_ema)
 
-    renews = step in (1, 2, 4) or step % c.RARE_INTERVAL == 0
-    return Plan(
-        longest=lr * pace.reach,
-        strain=strain * lr * pace.reach,
-        reach=lr * pace.reach,
-        full_slope=pace.full_slope,
-        clip=clip,
-        momentum_weight=pacing.momentum_weight(pace, c.FIRST_MOMENTUM_WEIGHT, pace.age / c.LONG),
-        trust=c.TRUST,
-        beta=len(setting.terms) * beta,
-        dual_weight=dual_weight,
-        squares_weight=1 / min(c.LONG, pace.samples),
-        adaptation=c.ADAPTATION if pace.is_settling else 0.0,
-        floor=min(floor, 1e30),
-        faint=c.FAINT_ENTRY,
-        plainness=plainness if renews else None,
-        shrink=setting.shrink(member.geometry, c.DECAY_RATE * lr * ceiling),
-        average_weight=average_weight,
-        inspects=_inspects(step),
+    own_rate, changes = _rate(member, mode, setting, ema, persistence, has_penalty)
+    limit = _limit(member, ema, own_rate, persistence)
+    # This is zeta, if this step's direction is as long as the last one.
+    step_size = limit.max_update_norm / max(limit.clip_threshold, stats.direction_norm)
+
+    eps = EPS
+    if stats.penalty_grad_norm:
+        eps += composed.penalty_eps(
+            step_size, own_rate.value, stats.penalty_grad_norm, member.root_size
+        )
+    damping = preconditioning.whitening_damping(has_penalty, ema.noise_ratio_ema, step)
+    if has_penalty:
+        stretch = preconditioning.whitening_stretch(damping, member.rank)
+        is_layer, scale = mode is Mode.NETWORK_LAYER, ema.preconditioner_scale
+        memory = dual.preconditioned_memory(ema.noise_ratio_ema, step, member.rank, is_layer)
+        changes |= dual.next_state(
+            dual_state_of(state),
+            lr=lr,
+            unit_step_size=step_size * (scale / (1 + eps * scale)),
+            memory=max(memory, stretch),
+            decay_speed=dual.smoothing_decay_speed(ema.num_gradients, persistence),
+        )._asdict()
+        eps += dual.stability_eps(step_size, lr, state.smoothing, stretch)
+
+    error = 0.0
+    if member.geometry.retracts_ambient_update:
+        peak = changes["orthogonality_error"] = limits.next_orthogonality_error(
+            state.orthogonality_error,
+            stats.orthogonality_error,
+            state.last_lr * state.max_update_norm,
+        )
+        error = limits.predicted_orthogonality_error(peak)
+
+    changes["average_count"], average_weight = averaging.next_average(
+        state.average_count,
+        is_penalised=has_penalty,
+        is_in_network=state.is_in_network,
+        lag_cosine=ema.average_lag_ema,
+        chance=moving_averages.chance_cosine(member.root_size),
     )
+    decay_rate = WEIGHT_DECAY_RATE * lr * own_rate.finetune_factor
+    plan = Plan(
+        norm_bound=lr * limit.max_update_norm,
+        orthogonality_error=error * lr * limit.max_update_norm,
+        max_update_norm=lr * limit.max_update_norm,
+        clip_threshold=limit.clip_threshold,
+        grad_scale=grad_scale,
+        momentum_weight=momentum.preconditioned_weight(changes["decay_step"], ema.num_gradients),
+        max_correction=momentum.MAX_CORRECTION,
+        smoothing=len(setting.terms) * state.smoothing,
+        dual_weight=dual.dual_weight(state.step_size, state.smoothing),
+        second_moment_weight=preconditioning.second_moment_weight(ema.num_gradients),
+        sign_adaptation=preconditioning.sign_adaptation(limit.is_settling),
+        eps=min(eps, 1e30),
+        whitening_threshold=preconditioning.WHITENING_THRESHOLD,
+        refresh_whitening=(refreshes := preconditioning.refreshes_whitening(step)),
+        whitening_damping=damping if refreshes else 1.0,
+        weight_decay_factor=setting.weight_decay_factor(member.geometry, decay_rate),
+        average_weight=average_weight,
+        collects_stats=_collects_stats(step),
+    )
+    return plan, changes | ema._asdict() | limit._asdict()
 
 
-def _haste(member: Member, pace: AutoPace, setting: Setting) -> float:
-    """The factor on the rate of weights that have far to go."""
-    # A loss that wants larger outputs pushes on every layer. The one that it feels most should
-    # answer, so that a new head grows before the adapters below it are bent to do so.
-    factor = 1.0
-    if not setting.is_composed:  # its dual variable would be left behind
-        # Gradients that oppose each other show a step that is too long, whatever their mean says.
-        calm = min(max(1 - c.SLACK * pace.agreement / c.OVERSHOOT, 0.0), 1.0)
-        factor += calm * pace.prominence * min(c.HASTE * push(pace, member), c.MOST_HASTE)
-    if member.rank < c.LEAST_LAYER_RANK:
-        return factor
-    if is_pulled(setting.terms, pace.kept) and not pace.is_trained:
-        fading = (1 + (pace.noise / c.FAINT_PULL) ** 2) * (1 + pace.age / c.LONG)
-        factor += (c.PENALISED_RATE - 1) / fading
-    if pace.kept:
-        return factor
-    if pace.is_trained:  # the ceiling protects what it has learned, until most of that is gone
-        return factor * min(max(0.5 * pace.reached / (1 - pace.reached), 1.0), 1 / pace.ceiling)
-    return factor * (1 + c.PRUNED_RATE * pace.reached)
+def _collects_stats(step: int) -> bool:
+    return step % STATS_INTERVAL == 2
 
 
-def _memory(pace: AutoPace, step: int, rank: int) -> float:
-    """``T``: the steps over which the dual variable averages."""
-    if rank >= c.LEAST_LAYER_RANK:
-        step = min(step, c.LAYER_MEMORY_STEPS)
-    rank = min(max(rank, c.LEAST_LAYER_RANK), c.MOST_MEMORY_RANK)
-    return min(c.NOISE_MEMORY * pace.noise, (step + min(step, c.SHORT)) / rank)
+def _rate(
+    member: Member,
+    mode: Mode,
+    setting: Setting,
+    ema: MovingAverages,
+    persistence: float,
+    has_penalty: bool,
+) -> tuple[_Rate, Changes]:
+    """Work out each factor of ``rate.learning_rate``."""
+    state: AutoState = member.schedule_state
+    is_layer, norm_growth = mode is Mode.NETWORK_LAYER, 0.0
+    if not member.geometry.compact:
+        norm_growth = moving_averages.excess_norm_growth(ema.norm_growth_ema, member.root_size)
+
+    param_rms = _param_rms(member, setting, norm_growth, has_penalty and not is_layer)
+    peak_lr = max(state.peak_lr, setting.peak_lr)
+    finetune_factor = rate.finetune_factor(state.finetune_limit, peak_lr)
+    decay_step = rate.next_decay_step(
+        state.decay_step,
+        lr=setting.lr,
+        last_lr=state.last_lr,
+        grad_persistence=persistence,
+        grad_cosine_ema=ema.grad_cosine_ema,
+        is_regression=mode is Mode.REGRESSION,
+    )
+    threshold = rate.warmup_threshold(
+        strictness=state.warmup_strictness,
+        finetune_limit=state.finetune_limit,
+        warmup_factor=state.warmup_factor,
+        num_gradients=ema.num_gradients,
+        grad_persistence=persistence,
+    )
+    warmup_growth = rate.warmup_growth(
+        grad_cosine_ema=ema.grad_cosine_ema,
+        grad_cosine=member.stats.grad_cosine,
+        threshold=threshold,
+        is_settling=state.is_settling,
+    )
+    warmup_factor = rate.next_warmup_factor(state.warmup_factor, warmup_growth)
+
+    growth_boost, penalty_boost, pruning_boost = 1.0, 0.0, 1.0
+    if not setting.is_composed:  # The dual variable of such a term could not keep up.
+        growth_boost = rate.growth_boost(
+            norm_growth, state.relative_sensitivity, ema.grad_cosine_ema
+        )
+    if is_layer and has_penalty and not state.is_pretrained:
+        penalty_boost = rate.penalty_boost(ema.noise_ratio_ema, decay_step)
+    if is_layer and state.current_sparsity and not state.is_mask_fixed:
+        pruning_boost = rate.pruning_boost(
+            state.current_sparsity, state.is_pretrained, state.finetune_limit
+        )
+
+    value = rate.learning_rate(
+        param_rms=param_rms,
+        finetune_factor=finetune_factor,
+        decay_divisor=rate.decay_divisor(decay_step),
+        warmup_factor=warmup_factor,
+        layerwise_factor=state.layerwise_factor,
+        growth_boost=growth_boost,
+        penalty_boost=penalty_boost,
+        pruning_boost=pruning_boost,
+    )
+    return _Rate(value, finetune_factor, warmup_growth), {
+        "param_rms": param_rms,
+        "decay_step": decay_step,
+        "warmup_factor": warmup_factor,
+        "last_lr": setting.lr,
+        "peak_lr": peak_lr,
+    }
 
 
-def _inspects(step: int) -> bool:
-    return step % c.INSPECTION_INTERVAL == 2
+def _param_rms(
+    member: Member, setting: Setting, norm_growth: float, is_penalised_thin: bool
+) -> float:
+    state: AutoState = member.schedule_state
+    rms = member.stats.param_norm / member.root_size
+    if member.geometry.compact:
+        return rms
+    if state.param_rms == 0:
+        return rate.initial_param_rms(
+            rms,
+            rank=member.rank,
+            is_in_network=state.is_in_network,
+            is_penalised_thin=is_penalised_thin,
+            embedding_dim=member.shape[1] if state.is_embedding and not state.is_pretrained else 0,
+        )
+    # Otherwise a far start would set the size of a regression's late oscillations. Under a
+    # Composed term, shrinking would slow it down.
+    may_shrink = is_penalised_thin and state.is_settling and not setting.is_composed
+    return rate.next_param_rms(state.param_rms, rms, norm_growth=norm_growth, may_shrink=may_shrink)
+
+
+def _limit(
+    member: Member, ema: MovingAverages, own_rate: _Rate, persistence: float
+) -> limits.UpdateLimit:
+    state: AutoState = member.schedule_state
+    stats, recent = member.stats, state.recent_update_norm
+    if recent == 0:
+        recent = state.max_update_norm
+    elif stats.direction_norm > 0 and (stats.grad_norm > 0 or ema.preconditioner_scale > 0):
+        last = limits.update_norm(state.max_update_norm, state.clip_threshold, stats.direction_norm)
+        recent = limits.next_recent_update_norm(
+            recent, last, max_growth=own_rate.warmup_growth, param_norm=stats.param_norm
+        )
+    return limits.next_limit(
+        own_rate.value,
+        root_size=member.root_size,
+        is_normalised=member.rank > 1 or state.is_in_network,
+        # A network's first gradients persist too, while its layers must still be warmed up.
+        grad_persistence=0.0 if state.is_in_network else persistence,
+        recent_update_norm=recent,
+    )

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 
 from ..geometry import constraints
-from . import closures, compat
+from . import closures, torch_internals
 from .groups import Group, flattened_error
+from .param_state import OptimizerState
 from .precision import full_precision
-from .records import Table
 from .sharding import Replicas, is_sharded
 
 
-class Roster:
+class ParamRegistry:
     """It holds no parameter, so one that leaves the groups is freed."""
 
     def __init__(self) -> None:
@@ -27,7 +27,7 @@ class Roster:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def admit(self, options: dict[str, Any], index: int, table: Table) -> None:
+    def admit(self, options: dict[str, Any], index: int, states: OptimizerState) -> None:
         """Check a new group."""
         constraints.reattach_all()
         group = Group(options, index)
@@ -38,23 +38,25 @@ class Roster:
                 "gives each rank only some. Use StoRADARM directly, with DistributedDataParallel "
                 "or fully_shard."
             )
-        # Weights saved with held zeros are loaded before the state that says so.
-        self._check(group, table, may_hold_zeros=True)
+        # Masked weights are loaded before the state that says so.
+        self._check(group, states, may_have_mask=True)
         closures.mark_gradients_seen(group.parameters)
 
-    def groups(self, param_groups: list[dict[str, Any]], table: Table | None = None) -> list[Group]:
-        """With a ``table``, parameters that are new in their places are checked."""
+    def groups(
+        self, param_groups: list[dict[str, Any]], states: OptimizerState | None = None
+    ) -> list[Group]:
+        """Given the ``states``, parameters that are new in their places are checked."""
         identities = [id(p) for options in param_groups for p in options["params"]]
         if identities != self._checked:
             constraints.reattach_all()
         self._restore_manifolds(param_groups)
         groups = [Group(options, index) for index, options in enumerate(param_groups)]
-        if table is not None and identities != self._checked:
-            if compat.called_by_deepspeed_zero():
+        if states is not None and identities != self._checked:
+            if torch_internals.called_by_deepspeed_zero():
                 raise flattened_error("The model", "DeepSpeed ZeRO")
             self._manifolds.clear()
             for group in groups:
-                self._check(group, table)
+                self._check(group, states)
             self._checked = identities
         return groups
 
@@ -68,11 +70,11 @@ class Roster:
                     if id(p) == identity or is_sharded(p):
                         constraints.attach(p, manifold)
 
-    def _check(self, group: Group, table: Table, may_hold_zeros: bool = False) -> None:
+    def _check(self, group: Group, states: OptimizerState, may_have_mask: bool = False) -> None:
         group.check_options()
         for position, p in enumerate(group.parameters):
-            holds_zeros = table.get(p, {}).get("is_active") or group.sparsity is not None
+            has_mask = states.get(p, {}).get("has_mask") or group.sparsity is not None
             with full_precision():
-                group.check_point(position, holds_zeros, may_hold_zeros)
+                group.check_point(position, has_mask, may_have_mask)
             if hasattr(p, "manifold"):
                 self._manifolds[group.index, position] = id(p), p.shape, p.manifold

@@ -1,26 +1,26 @@
-"""What a parameter's first value and first gradient say about where it comes from."""
+"""What a parameter's first value and first gradient say about what kind of parameter it is."""
 
 import torch
 from torch import Tensor
 
 from .._tensors import norms, sums
 from .block import Block
-from .gauges import Gauge
+from .stats import Stat
 
 #: Only this many of a matrix's vectors are compared, which is plenty and keeps the cost low.
 MOST_VECTORS = 256
 
 
-def examine(block: Block) -> None:
+def collect_initial_stats(block: Block) -> None:
     """Take the measurements of a lone block's first step."""
-    block.detach_gauges()
+    block.detach_stats()
     for part, gradient, x in block.layout.stacks(block.gradient, block.x):
-        block.note(Gauge.SPANS, block.geometry.ignores_basis(x, gradient), part)
-        block.note(Gauge.UNIFORM, is_uniform(x), part)
+        block.write_stat(Stat.IS_SUBSPACE_LOSS, block.geometry.ignores_basis(x, gradient), part)
+        block.write_stat(Stat.IS_CONSTANT, is_constant(x), part)
         if block.members[0].rank > 1:
-            block.note(Gauge.CORRELATION, correlation(x.flatten(2)), part)
-            block.note(Gauge.IDLE, idle_rows(gradient.flatten(2)), part)
-    block.share_notes()
+            block.write_stat(Stat.CORRELATION, correlation(x.flatten(2)), part)
+            block.write_stat(Stat.ZERO_GRAD_ROWS, zero_grad_rows(gradient.flatten(2)), part)
+    block.share_stats()
 
 
 def correlation(layer: Tensor) -> Tensor:
@@ -42,12 +42,12 @@ def correlation(layer: Tensor) -> Tensor:
     return (norms(overlaps).square() / chance).nan_to_num_(0, 0, 0)
 
 
-def is_uniform(stack: Tensor) -> Tensor:
-    """Whether each member's entries are all the same, as those of a new bias or gain are."""
+def is_constant(stack: Tensor) -> Tensor:
+    """Whether each member's entries are all the same, as those of a new bias or norm layer are."""
     least, most = stack.reshape(len(stack), -1).aminmax(dim=1)
     return least == most
 
 
-def idle_rows(gradient: Tensor) -> Tensor:
+def zero_grad_rows(gradient: Tensor) -> Tensor:
     """The share of each matrix's rows that have no gradient, as in a table of embeddings."""
     return 1 - gradient.any(2).to(gradient.dtype).mean(1)

@@ -8,28 +8,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.average import seal
+from .._method.average import weights_checksum
 from .._method.block import Block, Member
-from .._method.gauges import Gauge, Reading
 from .._method.plan import HOST_FIELDS, Plan
+from .._method.stats import Stat, StepStats
 
-_GAUGES = len(Gauge)
-# The entries of a reading that come before the gauges.
-_FRESH = len(Reading._fields) - _GAUGES
+_SAVED = len(Stat)
+# The entries of ``StepStats`` that the reading step measures itself.
+_FRESH = len(StepStats._fields) - _SAVED
 
 
 def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
     layout, state = block.layout, block.state
     size = layout.norms(block.x)
-    present = size if state.average is None else seal(block, state.average).float()
-    return [layout.norms(block.gradient), size, present, state.gauges.flatten(), *block.hazards]
+    present = size if state.average is None else weights_checksum(block, state.average).float()
+    return [
+        layout.norms(block.gradient),
+        size,
+        present,
+        state.step_stats.flatten(),
+        *block.must_be_finite,
+    ]
 
 
 def read(
     blocks: Sequence[Block], vectors: Sequence[list[Tensor]], flags: Sequence[Tensor]
 ) -> tuple[tuple[Block, Member] | None, bool]:
-    """Give each member its reading, from its block's ``requests``.
+    """Give each member its statistics, from its block's ``requests``.
 
     Returns the first member with a value that is not finite, and whether any of ``flags`` is set.
     """
@@ -37,25 +43,25 @@ def read(
     start, unsound = 0, None
     for block, own in zip(blocks, vectors, strict=True):
         count = len(block.members)
-        gauges = start + _FRESH * count
-        hazards = gauges + _GAUGES * count
-        end = hazards + (len(own) - _FRESH - 1) * count
+        step_stats = start + _FRESH * count
+        must_be_finite = step_stats + _SAVED * count
+        end = must_be_finite + (len(own) - _FRESH - 1) * count
         if count == 1:
-            block.members[0].reading = Reading._make(values[start:hazards])
+            block.members[0].stats = StepStats._make(values[start:must_be_finite])
         else:
-            columns = [values[first : first + count] for first in range(start, gauges, count)]
-            columns += [values[gauges + gauge : hazards : _GAUGES] for gauge in range(_GAUGES)]
+            columns = [values[first : first + count] for first in range(start, step_stats, count)]
+            columns += [
+                values[step_stats + stat : must_be_finite : _SAVED] for stat in range(_SAVED)
+            ]
             for member, row in zip(block.members, zip(*columns, strict=True), strict=True):
-                member.reading = tuple.__new__(Reading, row)
+                member.stats = tuple.__new__(StepStats, row)
         if not math.isfinite(sum(values[start:end])):
             for index, member in enumerate(block.members):
-                needed = [*member.reading[:2], *values[hazards + index : end : count]]
+                needed = [*member.stats[:2], *values[must_be_finite + index : end : count]]
                 if unsound is None and not math.isfinite(sum(needed)):
                     unsound = block, member
-                # A gauge that overflowed in the last step must not hold up all later ones.
-                member.reading = Reading._make(
-                    v if math.isfinite(v) else 0.0 for v in member.reading
-                )
+                # A statistic that overflowed in the last step must not hold up all later ones.
+                member.stats = StepStats._make(v if math.isfinite(v) else 0.0 for v in member.stats)
         start = end
     return unsound, any(values[start:])
 
@@ -79,17 +85,17 @@ def upload(
     """
     plans: list[Any] = [block.members[0].plan for block in blocks]
     placed: list[Any] = [tensor for tensor, _ in extras]
-    # Each item has its values, its block's gauges for their dtype, and the place that awaits it.
+    # Each item has its values, a tensor with their dtype, and the place that awaits them.
     cargo: dict[torch.device, list[tuple[Any, Tensor, list[Any], int]]] = {}
     for index, block in enumerate(blocks):
         if len(block.members) > 1:
-            like, merged = block.state.gauges, list(plans[index])
+            like, merged = block.state.step_stats, list(plans[index])
             plans[index] = merged
             for field, column in enumerate(zip(*(m.plan for m in block.members), strict=True)):
                 if field >= HOST_FIELDS and column.count(column[0]) < len(column):
                     cargo.setdefault(like.device, []).append((column, like, merged, field))
     for index, (tensor, block) in enumerate(extras):
-        like = block.state.gauges
+        like = block.state.step_stats
         if tensor.is_cpu and (tensor.dtype, tensor.device) != (like.dtype, like.device):
             cargo.setdefault(like.device, []).append((tensor, like, placed, index))
     for device, items in cargo.items():

@@ -17,10 +17,10 @@ from .._method.preconditioner import rank_of
 from .._tensors import as_real
 from ..geometry import Geometry
 from ..penalties import Penalty
-from . import records
-from .exchange import Sharded, Split, assign, split_of
+from . import param_state
 from .groups import Group
-from .records import Record
+from .param_state import ParamState
+from .sharded_layout import Sharded, Split, assign, split_of
 from .sharding import is_sharded
 
 # In entries: the largest parameter that a CPU packs, its largest block, and a piece for its cache.
@@ -47,7 +47,7 @@ class Form(NamedTuple):
         return cls(geometry, position, shape, shape.numel() ** 0.5, rank_of(geometry, shape))
 
 
-class Batch:
+class Bucket:
     """What the host knows of a block while its members stay the same. It holds no tensor."""
 
     def __init__(self, group: Group, positions: list[int], most: float = math.inf) -> None:
@@ -66,13 +66,13 @@ class Batch:
         return Layout(self.parts, self._most)
 
 
-class _Pile(NamedTuple):
+class _Key(NamedTuple):
     """What parameters must have in common to share a block."""
 
     geometry: Geometry
     split: Split | None
     size_class: Hashable
-    age: Hashable
+    progress: Hashable
     dtype: torch.dtype
     device: torch.device
 
@@ -82,52 +82,56 @@ def counts_launches(device: torch.device) -> bool:
     return device.type != "cpu"
 
 
-class Batcher:
+class Bucketer:
     """Arranges each group's parameters, anew whenever something relevant has changed."""
 
     def __init__(self) -> None:
-        self._known: dict[int, tuple[list[Any], list[Batch]]] = {}
+        self._known: dict[int, tuple[list[Any], list[Bucket]]] = {}
         #: For each rank, the cost of the matrices that it has been given.
         self._loads: dict[int, list[float]] = {}
 
-    def batches(
+    def buckets(
         self,
         group: Group,
-        moving: Mapping[int, Record],
+        moving: Mapping[int, ParamState],
         closed: Container[Tensor],
-        table: records.Table,
-    ) -> list[Batch]:
+        states: param_state.OptimizerState,
+    ) -> list[Bucket]:
         """``closed`` are the parameters that have a gradient at their previous point."""
         oldest = max((record["step"] for record in moving.values()), default=0)
-        ages = {at: _age(own, oldest, group.parameters[at] in closed) for at, own in moving.items()}
+        progress = {
+            at: _progress(own, oldest, group.parameters[at] in closed) for at, own in moving.items()
+        }
         signature: list[Any] = [
-            ages,
-            group.looks_ahead,
+            progress,
+            group.runs_before_read,
             repr(group.sparsity),
             *map(id, group.terms),
         ]
         signature += [term._form() for term in group.terms if isinstance(term, Penalty)]
         signature += [(id(p), p.dtype, p.device, p.shape) for p in group.parameters]
         signature += group.manifolds
-        known, batches = self._known.get(group.index, (None, []))
+        known, buckets = self._known.get(group.index, (None, []))
         if known != signature:
             group.check_options()
-            batches = self._arranged(group, moving, ages)
-            self._known[group.index] = signature, batches
-            packed = {at for batch in batches if len(batch.positions) > 1 for at in batch.positions}
+            buckets = self._arranged(group, moving, progress)
+            self._known[group.index] = signature, buckets
+            packed = {
+                at for bucket in buckets if len(bucket.positions) > 1 for at in bucket.positions
+            }
             for position, parameter in enumerate(group.parameters):
-                if position not in packed and (record := table.get(parameter)):
-                    record.update(records.detach(record))
-        return batches
+                if position not in packed and (record := states.get(parameter)):
+                    record.update(param_state.detach(record))
+        return buckets
 
     def _arranged(
-        self, group: Group, moving: Mapping[int, Record], ages: Mapping[int, Hashable]
-    ) -> list[Batch]:
+        self, group: Group, moving: Mapping[int, ParamState], progress: Mapping[int, Hashable]
+    ) -> list[Bucket]:
         total = sum(p.numel() for p in group.parameters if p.requires_grad)
         packs = all(term._packs() for term in group.terms) and not (
             group.terms and group.has_foreign
         )
-        piles: dict[_Pile, list[int]] = {}
+        by_key: dict[_Key, list[int]] = {}
         for position, record in moving.items():
             parameter, geometry = group.parameters[position], group.geometry(position)
             if (shape := record["estimate"].shape) != as_real(parameter.detach()).shape:
@@ -135,7 +139,7 @@ class Batcher:
                     f"{group.label(position)} had shape {tuple(shape)} in the last step. "
                     "After resizing a parameter, build a new optimizer."
                 )
-            split = split_of(parameter) if packs and not group.looks_ahead else None
+            split = split_of(parameter) if packs and not group.runs_before_read else None
             is_alone = (
                 not (packs and geometry.embedded and record["step"]) or parameter.is_complex()
             )
@@ -144,38 +148,43 @@ class Batcher:
             else:
                 kind = _size_class(parameter, split, total)
             split = split if geometry.embedded else None
-            key = _Pile(geometry, split, kind, ages[position], parameter.dtype, parameter.device)
-            piles.setdefault(key, []).append(position)
+            key = _Key(geometry, split, kind, progress[position], parameter.dtype, parameter.device)
+            by_key.setdefault(key, []).append(position)
 
-        batches, self._loads[group.index] = [], []
-        for key, pile in piles.items():
-            most = _limits(group.parameters[pile[0]], total)[1]
+        buckets, self._loads[group.index] = [], []
+        for key, positions in by_key.items():
+            most = _limits(group.parameters[positions[0]], total)[1]
             runs: dict[int, list[int]] = {}
             offset = 0
-            for position in sorted(pile, key=lambda at: _order(group.parameters[at])):
+            for position in sorted(positions, key=lambda at: _order(group.parameters[at])):
                 runs.setdefault(offset // most, []).append(position)
                 offset += group.parameters[position].numel()
-            batches += [self._batch(group, run, most, key.split) for run in runs.values()]
-        return batches
+            buckets += [self._bucket(group, run, most, key.split) for run in runs.values()]
+        return buckets
 
-    def _batch(self, group: Group, positions: list[int], most: int, split: Split | None) -> Batch:
+    def _bucket(self, group: Group, positions: list[int], most: int, split: Split | None) -> Bucket:
         is_cached = not counts_launches(group.parameters[positions[0]].device)
-        batch = Batch(group, positions, _CPU_PIECE if is_cached else most)
+        bucket = Bucket(group, positions, _CPU_PIECE if is_cached else most)
         if split is None:
-            return batch
-        forms = (batch.forms[part.members.start] for part in batch.parts)
+            return bucket
+        forms = (bucket.forms[part.members.start] for part in bucket.parts)
         costs = [(4 if f.geometry.compact else 1) * f.shape.numel() * f.rank for f in forms]
         earlier = [loads for index, loads in self._loads.items() if index < group.index]
-        batch.split = split
-        batch.owners = assign(batch.parts, costs, split, self._loads[group.index], earlier)
-        return batch
+        bucket.split = split
+        bucket.owners = assign(bucket.parts, costs, split, self._loads[group.index], earlier)
+        return bucket
 
 
-def _age(record: Record, oldest: int, is_closed: bool) -> Hashable:
+def _progress(record: ParamState, oldest: int, is_closed: bool) -> Hashable:
     """What the members of a block must agree on. It stays the same while all of them move."""
-    step, is_plain = record["step"], record.get("squares") is None
-    ramp = record["ramp"] and step - record["ramp"]
-    flags = is_plain, is_plain and not record.get("age"), record["is_active"], record["kept"]
+    step, is_plain = record["step"], record.get("second_moment") is None
+    ramp = record["ramp_step"] and step - record["ramp_step"]
+    flags = (
+        is_plain,
+        is_plain and not record.get("decay_step"),
+        record["has_mask"],
+        record["is_mask_fixed"],
+    )
     return step and oldest - step + 1, ramp, flags, is_closed, record.get("previous") is None
 
 

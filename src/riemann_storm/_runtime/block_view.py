@@ -11,17 +11,17 @@ from torch import Tensor
 from .._method.block import Block, Member
 from .._method.state import Dual, Kind, State
 from .._tensors import as_complex, as_real, is_column_major
-from . import compat, records
-from .batching import Batch
+from . import param_state, torch_internals
+from .bucketing import Bucket
 from .groups import Group
+from .param_state import OptimizerState, ParamState
 from .precision import behind, working_dtype
-from .records import Record, Table
 from .sharding import as_shard, is_sharded, local, shard_like, whole
 
 _UNLOADED = torch.empty(0, device="meta")
 
 
-class Binding:
+class BlockView:
     """A block, for the length of one step.
 
     The members' tensors lie side by side in memory, so the block's state is a view of them. Its
@@ -30,13 +30,13 @@ class Binding:
     shards is gathered, with its state, for that time.
     """
 
-    def __init__(self, group: Group, batch: Batch, own: Mapping[int, Record]) -> None:
-        self.parameters = [group.parameters[position] for position in batch.positions]
-        self.records = [own[position] for position in batch.positions]
+    def __init__(self, group: Group, bucket: Bucket, own: Mapping[int, ParamState]) -> None:
+        self.parameters = [group.parameters[position] for position in bucket.positions]
+        self.records = [own[position] for position in bucket.positions]
         first = self.parameters[0]
         self._dtype, self._device = working_dtype(first.dtype), first.device
-        self._layout = layout = batch.layout(self._device)
-        self._on_shards = batch.split is not None
+        self._layout = layout = bucket.layout(self._device)
+        self._on_shards = bucket.split is not None
         self.is_gathered = is_sharded(first) and not self._on_shards
         self._is_lone = layout.is_stack and len(self.records) == 1
         self._slots, own_first = group.slots, self.records[0]
@@ -45,21 +45,26 @@ class Binding:
         self._views = {
             name: self._view(name)
             for name in self._slots
-            if own_first.get(name) is not None and name != "levels"
+            if own_first.get(name) is not None and name != "whitening_blocks"
         }
-        state.levels = self._levels = [self._view("levels", part.members) for part in layout.parts]
-        paces = (records.pace_of(record, group) for record in self.records)
-        members = [Member(*form, pace) for form, pace in zip(batch.forms, paces, strict=True)]
+        state.whitening_blocks = self._whitening = [
+            self._view("whitening_blocks", part.members) for part in layout.parts
+        ]
+        schedule_states = (param_state.schedule_state_of(record, group) for record in self.records)
+        members = [
+            Member(*form, schedule_state)
+            for form, schedule_state in zip(bucket.forms, schedule_states, strict=True)
+        ]
         self.block = Block(members[0].geometry, layout, members, state, _UNLOADED, _UNLOADED)
         for name, view in self._views.items():
             self._set(name, view)
 
     @classmethod
-    def alone(cls, group: Group, position: int, record: Record) -> "Binding":
+    def alone(cls, group: Group, position: int, record: ParamState) -> "BlockView":
         """One whole parameter, with its point loaded."""
-        binding = cls(group, Batch(group, [position]), {position: record})
-        binding.load_point()
-        return binding
+        view = cls(group, Bucket(group, [position]), {position: record})
+        view.load_point()
+        return view
 
     # The state
 
@@ -115,7 +120,7 @@ class Binding:
         return {
             name: getattr(state if term is None else state.duals[term], attribute)
             for name, (_, term, attribute) in self._slots.items()
-            if name != "levels"
+            if name != "whitening_blocks"
         }
 
     def gather(self, *names: str) -> None:
@@ -138,7 +143,7 @@ class Binding:
             stack = as_real(whole(tensors[0])).unsqueeze(0)
         else:
             tensors = list(map(local, tensors)) if self._on_shards else tensors
-            stack = compat.flattened(tensors).view(self._layout.shape)
+            stack = torch_internals.flattened(tensors).view(self._layout.shape)
         stack = stack if stack.dtype is self._dtype else stack.to(self._dtype)
         # Rounding depends on the layout, so taking it from the state keeps a resumed run identical.
         if self.block.state.estimate.is_contiguous():
@@ -176,24 +181,26 @@ class Binding:
             if tensor is not None:
                 self._set(name, tensor.clone())
 
-    def store(self, table: Table) -> None:
+    def store(self, states: OptimizerState) -> None:
         """Write the block's point to the parameters, and any new tensors to their records."""
         x, state, first = self.block.x, self.block.state, self.parameters[0]
         if state.master is not None:
             state.master.copy_(x)
         if not self._is_lone:
             weights = self._weights()
-            compat.copy_each(weights, compat.unflattened(x.view(-1).to(first.dtype), weights))
+            torch_internals.copy_each(
+                weights, torch_internals.unflattened(x.view(-1).to(first.dtype), weights)
+            )
         elif self.is_gathered or x.data_ptr() != first.data_ptr():
             point = as_complex(x[0]).view(first.shape) if first.is_complex() else x[0]
             first.copy_(shard_like(first, point))
         for name, tensor in self._tensors().items():
             if tensor is not self._views.get(name):
                 self._show(name, tensor)
-        if state.levels is not self._levels:  # which happens in a lone first step
-            self._show("levels", state.levels[0])
+        if state.whitening_blocks is not self._whitening:  # which happens in a lone first step
+            self._show("whitening_blocks", state.whitening_blocks[0])
         for parameter, record in zip(self.parameters, self.records, strict=True):
-            records.commit(parameter, record, table)
+            param_state.commit(parameter, record, states)
 
 
 def _dense(parameter: Any, gradient: Any) -> Tensor:

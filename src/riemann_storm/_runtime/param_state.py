@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.state import Dual, Pace
+from .._method.state import Dual, ScheduleState
 from .._tensors import as_real, is_column_major
 from ..penalties import Penalty
 from ..schedules import PaperSchedule
@@ -20,33 +20,38 @@ from .migration import up_to_date
 from .precision import HALF, working_dtype
 from .sharding import is_sharded, local, shard_like
 
-Record = dict[str, Any]
-Table = MutableMapping[Any, Record]
+ParamState = dict[str, Any]
+OptimizerState = MutableMapping[Any, ParamState]
 
-# All that has to do with held zeros, as it is without any.
-_UNHELD = {name: value for name, value in vars(Pace()).items() if name not in ("step", "span")}
-_UNHELD |= dict.fromkeys(["zeros", "reaction", "repair"])
+# Everything that belongs to the mask, as it is without one.
+_UNMASKED = {
+    name: value
+    for name, value in vars(ScheduleState()).items()
+    if name not in ("step", "average_count")
+}
+_UNMASKED |= dict.fromkeys(["zeros", "mask_multiplier", "last_correction"])
 
 
-def pace_of(record: Record, group: Group) -> Any:
+def schedule_state_of(record: ParamState, group: Group) -> Any:
     """The record's own numbers, as attributes."""
-    pace = object.__new__(group.schedule._pace)
-    pace.__dict__ = record
-    return pace
+    schedule_state = object.__new__(group.schedule._state_type)
+    schedule_state.__dict__ = record
+    return schedule_state
 
 
-def current(group: Group, position: int, table: Table) -> Record:
+def current(group: Group, position: int, states: OptimizerState) -> ParamState:
     """The parameter's record if that suits today's options, and otherwise a copy that does."""
     parameter = group.parameters[position]
-    record = table.get(parameter) or {}
+    record = states.get(parameter) or {}
     is_paper, is_half = isinstance(group.schedule, PaperSchedule), parameter.dtype in HALF
     if (
-        "pattern" in record  # which earlier releases lacked
+        "pattern_checksum" in record  # which versions 1 and 2 lacked
         and record["step"]
         and (record.get("beta1") is not None) == is_paper
         and (record.get("average") is not None) == group.averages
         and (record.get("master") is not None) == is_half
-        and (record.get("zeros") is not None) == (group.sparsity is not None or record["kept"])
+        and (record.get("zeros") is not None)
+        == (group.sparsity is not None or record["is_mask_fixed"])
         and f"dual{len(group.terms)}" not in record
     ):
         return record
@@ -56,9 +61,9 @@ def current(group: Group, position: int, table: Table) -> Record:
     return _fitted(dict.fromkeys(group.slots) | record, group, position)
 
 
-def commit(parameter: Tensor, record: Record, table: Table) -> None:
+def commit(parameter: Tensor, record: ParamState, states: OptimizerState) -> None:
     """Make a copy from ``current`` the parameter's record."""
-    if (live := table.setdefault(parameter, record)) is not record:
+    if (live := states.setdefault(parameter, record)) is not record:
         live.clear()
         live.update(record)
 
@@ -73,26 +78,26 @@ def zeros(group: Group, position: int, dtype: torch.dtype | None = None) -> Tens
     )
 
 
-def _restarted(record: Record, group: Group, position: int) -> Record:
-    """The record before a first step. Held zeros, and the user's keys, outlast any schedule."""
-    fresh = dict.fromkeys(group.slots) | vars(group.schedule._pace())
+def _restarted(record: ParamState, group: Group, position: int) -> ParamState:
+    """The record before a first step. The mask, and the user's keys, outlast any schedule."""
+    fresh = dict.fromkeys(group.slots) | vars(group.schedule._state_type())
     fresh |= group.first_tensors(position, estimate := zeros(group, position))
     plain = (index for index, term in enumerate(group.terms) if isinstance(term, Penalty))
     fresh |= {f"dual{index}": torch.zeros_like(estimate) for index in plain}
-    lasting = {name: record[name] for name in _UNHELD if name in record}
+    lasting = {name: record[name] for name in _UNMASKED if name in record}
     return record | fresh | lasting | {"estimate": estimate}
 
 
-def _fitted(record: Record, group: Group, position: int) -> Record:
+def _fitted(record: ParamState, group: Group, position: int) -> ParamState:
     """Add or drop the parts that depend on options and dtypes, which may change at any time."""
     if group.sparsity is not None and record["zeros"] is None:
-        hold(record, group, position)
-    elif group.sparsity is None and not record["kept"]:
-        record.update(_UNHELD)
+        set_mask(record, group, position)
+    elif group.sparsity is None and not record["is_mask_fixed"]:
+        record.update(_UNMASKED)
     if not group.averages:
         record["average"] = None
     elif record["average"] is None:  # its first point has the weight 1
-        record.update(average=zeros(group, position), span=0.0)
+        record.update(average=zeros(group, position), average_count=0.0)
     if group.parameters[position].dtype not in HALF:
         record["master"] = None
     elif record["master"] is None:  # the weights override it wherever it disagrees
@@ -105,16 +110,18 @@ def _fitted(record: Record, group: Group, position: int) -> Record:
     return record
 
 
-def hold(record: Record, group: Group, position: int, mask: Tensor | None = None) -> None:
-    """Give the record new tensors for holding the zeros of a mask, or none as yet."""
+def set_mask(record: ParamState, group: Group, position: int, mask: Tensor | None = None) -> None:
+    """Give the record new tensors for a mask, which may be empty as yet."""
     record["zeros"] = zeros(group, position, torch.bool)
     if mask is not None:
         local(record["zeros"]).copy_(local(shard_like(group.parameters[position], mask)))
     if group.geometry(position).compact:
-        record.update(reaction=zeros(group, position), repair=zeros(group, position))
+        record.update(
+            mask_multiplier=zeros(group, position), last_correction=zeros(group, position)
+        )
 
 
-def detach(record: Record) -> Record:
+def detach(record: ParamState) -> ParamState:
     """The record with no view of a larger tensor, which would keep all of that alive."""
 
     def alone(value: Any) -> Any:

@@ -1,0 +1,140 @@
+"""The smoothing ``beta`` of the penalty, and the memory ``T`` of its dual variable.
+
+The penalty acts through its Moreau envelope, so near a kink it is a spring of stiffness
+``1 / beta``. An entry is zero when its mean gradient is within the strength, so under noise the
+dual variable has to average over ``T`` steps. That takes ``beta = DAMPING (T - 1/2) zeta``.
+"""
+
+import math
+from typing import NamedTuple, TypeVar
+
+from torch import Tensor
+
+_Number = TypeVar("_Number", float, Tensor)
+
+
+class DualState(NamedTuple):
+    #: ``zeta`` in the last step, for a typical entry.
+    step_size: float
+    #: ``beta`` for the next step, if ``A`` is the identity and there is one term.
+    smoothing: float
+    #: The user's ``lr``, as far as ``beta`` has followed it down.
+    dual_lr: float
+    #: The factor by which a lagging dual variable has shortened the step.
+    balance: float
+
+
+#: The first ``beta``, over the norm of the weights divided by the gradient's. With much more, a
+#: good start would lose its penalty for a while.
+INITIAL_SMOOTHING = 0.01
+
+
+def initial_smoothing(param_norm: _Number, grad_norm: _Number, is_soft: bool) -> _Number:
+    """Return ``beta`` for a short first step, or if ``is_soft`` for a penalty as weak as the loss.
+
+    A user's term may be a constraint, whose gradient has no bound. On a compact manifold that
+    would trap the weights at the nearest feasible point, whatever the loss is there.
+    """
+    scale = 1.0 if is_soft else INITIAL_SMOOTHING
+    return scale * (param_norm + 1) / (grad_norm + (grad_norm == 0))
+
+
+#: An entry that is bound for zero gets there without oscillating, which would begin at 1.5.
+DAMPING = 1.6
+
+
+def dual_weight(step_size: float, smoothing: float) -> float:
+    """Return the share of the way to ``u`` that ``y`` moves in a step, which is about ``1 / T``."""
+    return min(DAMPING * step_size / smoothing, 0.5)
+
+
+def stability_eps(step_size: float, lr: float, smoothing: float, stretch: float) -> float:
+    """Return the least ``eps`` at which no entry's step overshoots the penalty's spring.
+
+    The whitening can lengthen a step by the factor ``stretch``.
+    """
+    return 0.5 * DAMPING * stretch * lr * step_size / smoothing
+
+
+#: Entries on their way to zero would saturate if ``beta`` followed a falling ``lr`` faster than
+#: this share of ``1 / T``.
+LR_FOLLOWING = 0.06
+#: Below this ``lr``, the rounding of ``x`` would show in ``x / beta``.
+MIN_DUAL_LR = 1e-3
+#: The factor by which ``beta`` falls in a step, at the most.
+SMOOTHING_DECAY = 0.9
+
+
+def next_state(
+    old: DualState, *, lr: float, unit_step_size: float, memory: float, decay_speed: float = 1.0
+) -> DualState:
+    """Return the state with the next ``beta``, given ``zeta / lr`` and ``T``.
+
+    A ``decay_speed`` below 1 slows the fall of ``beta`` further.
+    """
+    step_size, smoothing = lr * unit_step_size, old.smoothing
+    if lr < old.dual_lr:
+        lr = max(lr, old.dual_lr * (1 - LR_FOLLOWING * dual_weight(step_size, smoothing)))
+    dual_lr = max(lr, MIN_DUAL_LR)
+    wanted = DAMPING * (memory - 0.5) * unit_step_size * dual_lr
+    if old.balance < 1:
+        wanted = min(wanted, smoothing)
+    if wanted > 0:
+        smoothing = min(max(wanted, SMOOTHING_DECAY**decay_speed * smoothing, 1e-30), 1e30)
+    return DualState(step_size, smoothing, dual_lr, old.balance)
+
+
+#: The steps for which a persistent gradient keeps ``beta`` from falling.
+SOFT_START_STEPS = 50
+
+
+def smoothing_decay_speed(num_gradients: int, grad_persistence: float) -> float:
+    """Return less than 1 while weights are still on their way, or a stiff penalty may trap them."""
+    return 1 - grad_persistence if num_gradients <= SOFT_START_STEPS else 1.0
+
+
+#: ``T`` over the noise ratio.
+NOISE_MEMORY = 10.0
+#: An entry can carry signal while it counts as zero, the more so the higher its matrix's rank. So
+#: ``T`` is at most the steps so far over the rank, which is clamped to this range.
+MIN_MEMORY_RANK, MAX_MEMORY_RANK = 10, 100
+#: This many early steps count twice.
+MEMORY_HEAD_START = 50.0
+#: A layer counts no more steps than these. Otherwise ``beta`` would grow until weights that the
+#: network relies on counted as zero.
+LAYER_MEMORY_STEPS = 2500
+
+
+def preconditioned_memory(noise_ratio_ema: float, step: int, rank: int, is_layer: bool) -> float:
+    """Return ``T`` for the preconditioned step."""
+    if is_layer:
+        step = min(step, LAYER_MEMORY_STEPS)
+    rank = min(max(rank, MIN_MEMORY_RANK), MAX_MEMORY_RANK)
+    return min(NOISE_MEMORY * noise_ratio_ema, (step + min(step, MEMORY_HEAD_START)) / rank)
+
+
+#: In the plain step, ``T`` grows by at most 1 in this many steps.
+PLAIN_MEMORY_STEPS = 50.0
+
+
+def plain_memory(noise_ratio_ema: float, settled_steps: float) -> float:
+    """Return ``T`` for the plain step, given the steps since any search ended."""
+    return min(NOISE_MEMORY * noise_ratio_ema, settled_steps / PLAIN_MEMORY_STEPS)
+
+
+#: In a search, the most by which a longer memory raises ``log(beta)`` in a step.
+MAX_SMOOTHING_GROWTH = 0.002
+#: The fall of ``log(beta)`` in a step, over the cosine's excess.
+STIFFENING_SPEED = 0.2
+
+
+def max_search_memory(old: DualState, unit_step_size: float, excess_cosine: float) -> float:
+    """Return a limit on ``T`` in a search, where the concave loss drives entries away from zero.
+
+    Only the penalty's stiffness holds them there. So ``beta`` may rise only slowly, and falls when
+    successive gradients agree, as they do once entries escape.
+    """
+    if not unit_step_size * old.dual_lr > 0:
+        return math.inf
+    smoothing = old.smoothing * math.exp(MAX_SMOOTHING_GROWTH - STIFFENING_SPEED * excess_cosine)
+    return 0.5 + smoothing / (DAMPING * unit_step_size * old.dual_lr)

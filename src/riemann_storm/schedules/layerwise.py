@@ -1,0 +1,72 @@
+"""Layer-wise learning rates, which even out how much each layer's update changes the loss.
+
+The queries of a new attention layer are a hundredth as sensitive as their neighbours, and a
+recurrent weight tens of times as much.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+from .._method.block import Member
+from .mode import is_layer
+from .state import Changes
+
+
+def compare(members: Sequence[Member]) -> list[Changes]:
+    """Return each parameter's ``layerwise_factor`` and ``relative_sensitivity``, if it has them."""
+    states = [member.schedule_state for member in members]
+    sensitivities = [
+        sensitivity(state.param_rms, member.root_size, state.grad_norm_ema)
+        for member, state in zip(members, states, strict=True)
+    ]
+    rows = list(zip(members, states, sensitivities, strict=True))
+    logarithms = [math.log(own) for member, _, own in rows if own and member.rank > 1]
+    median = math.exp(statistics.median(logarithms or [0.0]))
+    highest = max(state.finetune_limit * own for _, state, own in rows)
+    found: list[Changes] = []
+    for member, state, own in rows:
+        found.append(changes := {})
+        if own and state.is_in_network:
+            changes["relative_sensitivity"] = state.finetune_limit * own / highest
+        if own and is_layer(member.rank):
+            least = min_layerwise_factor(
+                rms_ratio=member.stats.param_norm / member.root_size / state.param_rms,
+                is_orthogonal=member.geometry.compact,
+                was_constant=bool(member.stats.is_constant),
+            )
+            changes["layerwise_factor"] = layerwise_factor(median / own, least, state.is_pretrained)
+    return found
+
+
+def sensitivity(param_rms: float, root_size: float, grad_norm_ema: float) -> float:
+    """Return a bound on the change of the loss under an update as large as the weights."""
+    return param_rms * root_size * grad_norm_ema
+
+
+#: The most by which an insensitive layer is sped up, unless it is pretrained.
+MAX_LAYERWISE_FACTOR = 4.0
+#: A layer is slowed only if it is over this many times as sensitive as the median matrix.
+ORDINARY_SENSITIVITY = 2.0
+
+
+def layerwise_factor(median_over_own: float, least: float, is_pretrained: bool) -> float:
+    """Return the factor on a layer's rate, from the median sensitivity over the layer's own."""
+    if median_over_own > 1:
+        return min(math.sqrt(median_over_own), 1.0 if is_pretrained else MAX_LAYERWISE_FACTOR)
+    return min(max(ORDINARY_SENSITIVITY * median_over_own, least), 1.0)
+
+
+#: The most by which a sensitive layer is slowed.
+MIN_LAYERWISE_FACTOR = 0.02
+
+
+def min_layerwise_factor(*, rms_ratio: float, is_orthogonal: bool, was_constant: bool) -> float:
+    """Return how far a layer may be slowed, given its true size over its ``param_rms``.
+
+    A free matrix keeps the rate of its true size, because any head looks sensitive beside small
+    adapters. The size of an orthogonal one was not chosen for its place, so it says nothing.
+    """
+    if is_orthogonal:
+        return MIN_LAYERWISE_FACTOR
+    return 1.0 if was_constant else max(rms_ratio, MIN_LAYERWISE_FACTOR)

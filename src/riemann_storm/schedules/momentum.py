@@ -1,0 +1,40 @@
+"""``alpha``, the weight of a new gradient in the momentum. It is Adam's ``1 - beta1``."""
+
+from .base import decaying_weight
+
+#: ReLU gradients jump, so the recursive correction may be only this share of the gradient's noise.
+MAX_CORRECTION = 0.03
+
+#: The value that ``alpha`` approaches in a long run.
+FINAL_WEIGHT = 0.06
+#: Its first value in the preconditioned step, and the steps in which it gets halfway to the last.
+INITIAL_WEIGHT, HALFWAY_STEPS = 0.15, 200.0
+
+
+def preconditioned_weight(decay_step: float, num_gradients: int) -> float:
+    """Return a weight that falls, because early in a run old gradients soon go out of date."""
+    return _falling(INITIAL_WEIGHT, decay_step / HALFWAY_STEPS, num_gradients)
+
+
+#: The same two numbers for a subspace descent.
+DESCENT_INITIAL_WEIGHT, DESCENT_HALFWAY_STEPS = 0.35, 50.0
+
+
+def descent_weight(step: int, num_gradients: int) -> float:
+    """Return a weight that falls as the directions of weak curvature come to matter."""
+    return _falling(DESCENT_INITIAL_WEIGHT, step / DESCENT_HALFWAY_STEPS, num_gradients)
+
+
+def _falling(initial: float, time: float, num_gradients: int) -> float:
+    """The first gradients get equal weights, which does the work of Adam's bias correction."""
+    return max(FINAL_WEIGHT + (initial - FINAL_WEIGHT) / (1 + time), 1 / num_gradients)
+
+
+#: In the plain step, ``alpha`` is at least this number over the step count, within these bounds.
+FLOOR_STEPS, LOWEST_FLOOR, HIGHEST_FLOOR = 50.0, 0.03, 0.25
+
+
+def plain_weight(step: int, num_gradients: int) -> float:
+    """Return the published weight, with a floor for as long as the weights move far."""
+    floor = min(HIGHEST_FLOOR, max(FLOOR_STEPS / step, LOWEST_FLOOR))
+    return max(decaying_weight(step), floor) if num_gradients > 1 else 1.0

@@ -1,0 +1,92 @@
+"""Exponential moving averages (EMAs) of a parameter's statistics, and gradient clipping."""
+
+import math
+from typing import NamedTuple
+
+from .._method.stats import StepStats
+
+
+class MovingAverages(NamedTuple):
+    """``StepStats`` explains the statistics that are averaged here."""
+
+    #: How many gradients the averages have seen.
+    num_gradients: int
+    #: A root mean square, of the norms after clipping.
+    grad_norm_ema: float
+    grad_cosine_ema: float
+    noise_ratio_ema: float
+    norm_growth_ema: float
+    average_lag_ema: float
+    #: The latest value that was defined.
+    preconditioner_scale: float
+
+
+#: If the second or third gradient is this many times smaller, then the first was an outlier.
+FIRST_OUTLIER_RATIO = 16.0
+#: A gradient is clipped to this many times the usual norm.
+GRAD_CLIP_RATIO = 4.0
+#: The steps that the average of the norm spans.
+GRAD_NORM_STEPS = 50.0
+
+
+def with_gradient(old: MovingAverages, grad_norm: float) -> tuple[MovingAverages, float]:
+    """Return the averages with one more gradient, and the factor that clips that gradient."""
+    count, usual, scale = old.num_gradients + 1, old.grad_norm_ema, 1.0
+    if 1 < count < 4 and 0 < FIRST_OUTLIER_RATIO * grad_norm < usual:
+        count, old = 1, old._replace(preconditioner_scale=0.0)
+    if count == 1 or usual == 0:
+        usual = grad_norm
+    elif grad_norm != 0:
+        clipped, weight = min(grad_norm, GRAD_CLIP_RATIO * usual), 1 / min(GRAD_NORM_STEPS, count)
+        usual *= math.sqrt(1 - weight + weight * (clipped / usual) ** 2)
+        scale = clipped / grad_norm
+    return MovingAverages(count, usual, *old[2:]), scale
+
+
+#: The weight of a new measurement, once the first few are in.
+EMA_WEIGHT = 0.2
+#: Inside a constraint's set the penalty's gradient is mere rounding. Without this limit, the
+#: average would take long to forget the noise ratio that results.
+MAX_NOISE_RATIO = 0.001**-2
+
+
+def with_stats(old: MovingAverages, stats: StepStats, interval: int) -> MovingAverages:
+    """Return the averages with the statistics that are collected every ``interval`` steps."""
+    weight = max(EMA_WEIGHT, min(interval / old.num_gradients, 1.0))
+    noise_ratio = _lerp(old.noise_ratio_ema, stats.noise_ratio, weight)
+    return MovingAverages(
+        num_gradients=old.num_gradients,
+        grad_norm_ema=old.grad_norm_ema,
+        grad_cosine_ema=_lerp(old.grad_cosine_ema, stats.grad_cosine, weight),
+        noise_ratio_ema=min(noise_ratio, MAX_NOISE_RATIO),
+        norm_growth_ema=_lerp(old.norm_growth_ema, stats.norm_growth, EMA_WEIGHT),
+        average_lag_ema=_lerp(old.average_lag_ema, stats.average_lag_cosine, weight),
+        preconditioner_scale=stats.preconditioner_scale or old.preconditioner_scale,
+    )
+
+
+def _lerp(old: float, new: float, weight: float) -> float:
+    return old + weight * (new - old)
+
+
+#: Two adversaries that circle each other, as in a GAN, can have a cosine of up to this.
+PERSISTENT_COSINE = 0.8
+
+
+def grad_persistence(grad_cosine_ema: float) -> float:
+    """Return 0 for an ordinary cosine, and up to 1 for a gradient that does not change."""
+    return max(grad_cosine_ema - PERSISTENT_COSINE, 0.0) / (1 - PERSISTENT_COSINE)
+
+
+#: This keeps the cosine of a single number, which is always 1 or -1, from counting as noise.
+MAX_CHANCE_COSINE = 0.8
+
+
+def chance_cosine(root_size: float) -> float:
+    """Return the typical cosine of two random vectors with ``root_size ** 2`` entries."""
+    return min(1 / root_size, MAX_CHANCE_COSINE)
+
+
+def excess_norm_growth(norm_growth_ema: float, root_size: float) -> float:
+    """Return how steadily the gradient drives the weights outwards beyond chance, from 0 to 1."""
+    return min(max(norm_growth_ema - chance_cosine(root_size), 0.0), 1.0)

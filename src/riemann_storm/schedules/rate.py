@@ -1,0 +1,217 @@
+"""The learning rate of the preconditioned step, and a rule for each of its factors.
+
+Most rules read ``grad_cosine``, the cosine between a new gradient and the previous direction. It
+is near 1 while steps are too short, near 0 under noise, and negative while steps overshoot.
+"""
+
+import math
+
+#: The rate over the size of the weights. Transformers and conv nets suffer from more.
+BASE_RATE = 0.12
+
+
+def learning_rate(
+    *,
+    param_rms: float,
+    finetune_factor: float,
+    decay_divisor: float,
+    warmup_factor: float,
+    layerwise_factor: float,
+    growth_boost: float,
+    penalty_boost: float,
+    pruning_boost: float,
+) -> float:
+    """Return what ``lr`` is to Adam. The user's ``lr`` multiplies the result."""
+    boost = (growth_boost + penalty_boost) * pruning_boost
+    scheduled = BASE_RATE * param_rms * finetune_factor / decay_divisor
+    return scheduled * (warmup_factor * layerwise_factor * boost)
+
+
+# The size of the weights
+
+#: The least size in a network. More wrecks a SIREN, which starts small on purpose, and lets a
+#: recurrent network's thresholds close before it has learned anything.
+MIN_NETWORK_RMS = 0.005
+#: The size that is assumed for a matrix that starts at zero.
+ZERO_MATRIX_RMS = 0.02
+#: The least size of a regression's coefficients.
+MIN_REGRESSION_RMS = 0.1
+
+
+def initial_param_rms(
+    rms: float, *, rank: int, is_in_network: bool, is_penalised_thin: bool, embedding_dim: int
+) -> float:
+    """Return the weights' root mean square ``rms``, or a typical size if they start below that.
+
+    ``is_penalised_thin`` marks a penalised parameter that is too thin to be a layer, and
+    ``embedding_dim`` is 0 for anything but a new table of embeddings.
+    """
+    if embedding_dim:  # However they start, its rows end with a norm near 1.
+        least = 1 / math.sqrt(embedding_dim)
+    elif rank > 1 and not is_penalised_thin:
+        least = MIN_NETWORK_RMS if rms else ZERO_MATRIX_RMS
+    else:
+        least = MIN_NETWORK_RMS if is_in_network and rank == 1 else MIN_REGRESSION_RMS
+    return max(rms, least)
+
+
+#: The share of the way that the size moves towards growing weights in one step, at the most.
+RMS_GROWTH_RATE = 0.2
+#: When the size follows the weights down, it stays this many times as large as they are.
+RMS_HEADROOM = 4.0
+
+
+def next_param_rms(previous: float, rms: float, *, norm_growth: float, may_shrink: bool) -> float:
+    """Follow the weights' root mean square up, but only as far as the gradient drives it.
+
+    Noise also makes weights grow. If the rate grew with that, it would add more noise in turn.
+    """
+    if rms > previous:
+        return previous + RMS_GROWTH_RATE * norm_growth * (rms - previous)
+    if may_shrink:
+        return min(previous, max(RMS_HEADROOM * rms, MIN_REGRESSION_RMS))
+    return previous
+
+
+# Fine-tuning
+
+
+def finetune_factor(finetune_limit: float, peak_lr: float) -> float:
+    """Return the share of the rate that pretrained weights get, which is 1 for other weights.
+
+    A user who passes an ``lr`` below 1 has lowered the rate already, so that counts towards it.
+    """
+    return min(finetune_limit / min(peak_lr, 1.0), 1.0)
+
+
+# The decay
+
+#: The rate halves in three times this many steps.
+DECAY_STEPS = 50.0
+
+
+def decay_divisor(decay_step: float) -> float:
+    """Return the divisor of an inverse square root decay."""
+    return math.sqrt(1 + decay_step / DECAY_STEPS)
+
+
+#: A regression reaches its minimum, so its rate decays faster by this times a negative cosine.
+OSCILLATION_DECAY = 12.0
+
+
+def next_decay_step(
+    previous: float,
+    *,
+    lr: float,
+    last_lr: float,
+    grad_persistence: float,
+    grad_cosine_ema: float,
+    is_regression: bool,
+) -> float:
+    """Count one step, less the part of the decay that the user's scheduler has just done.
+
+    While the gradient persists the count runs backwards, so that a changed problem is followed.
+    """
+    scheduled = 1 - lr / last_lr if lr < last_lr else 0.0
+    forwards = max(1 - 2 * (DECAY_STEPS + previous) * scheduled, 0.0)
+    if is_regression:
+        forwards *= 1 + OSCILLATION_DECAY * max(-grad_cosine_ema, 0.0)
+    return max(previous + forwards - grad_persistence * (1 + previous / DECAY_STEPS), 0.0)
+
+
+# The warm-up
+
+#: A good initialisation survives updates this short.
+INITIAL_WARMUP_FACTOR = 0.02
+#: The factor rises while the cosine is above this. Networks with little noise train best near it.
+OVERSHOOT_COSINE = -0.6
+#: The steps for which weights that may be pretrained have a higher threshold.
+STRICT_WARMUP_STEPS = 100
+
+
+def warmup_threshold(
+    *,
+    strictness: float,
+    finetune_limit: float,
+    warmup_factor: float,
+    num_gradients: int,
+    grad_persistence: float,
+) -> float:
+    """Return the cosine above which the warm-up raises the rate.
+
+    At first, weights that may be pretrained get only as large a share of the rate as their
+    cosine. That keeps a short fine-tune gentle.
+    """
+    if strictness and num_gradients <= STRICT_WARMUP_STEPS and not grad_persistence:
+        return strictness * finetune_limit * warmup_factor
+    return OVERSHOOT_COSINE
+
+
+#: The change of the factor's logarithm in a step, over the cosine's excess. Under noise this gives
+#: a warm-up of about thirty steps.
+WARMUP_SPEED = 0.2
+#: After an overshoot the factor falls this many times as fast as it rises.
+BACKOFF_SPEED = 4.0
+
+
+def warmup_growth(
+    *, grad_cosine_ema: float, grad_cosine: float, threshold: float, is_settling: bool
+) -> float:
+    """Return the multiplier of the warm-up factor. It is below 1 after steps that overshoot."""
+    excess = grad_cosine_ema - threshold
+    if grad_cosine_ema < OVERSHOOT_COSINE:
+        excess *= BACKOFF_SPEED
+    if is_settling:
+        # Updates below the weights' rounding leave the gradient unchanged. The moving average
+        # would go on raising the rate long after they had begun to overshoot.
+        excess = min(excess, grad_cosine - OVERSHOOT_COSINE)
+    return math.exp(WARMUP_SPEED * excess)
+
+
+def next_warmup_factor(previous: float, growth: float) -> float:
+    """Return the new factor, which stays positive and at most 1."""
+    return min(max(previous * growth, 1e-20), 1.0)
+
+
+# Boosts for weights that have far to go
+
+#: The boost over the norm's growth, and the most that it adds.
+GROWTH_BOOST, MAX_GROWTH_BOOST = 50.0, 8.0
+#: At a cosine of this the steps are too long already, and there is no boost.
+OSCILLATION_COSINE = -0.15
+
+
+def growth_boost(norm_growth: float, relative_sensitivity: float, grad_cosine_ema: float) -> float:
+    """Return a factor of at least 1 for weights that were initialised too small.
+
+    A loss that wants larger outputs drives every layer outwards. The most sensitive one gets most
+    of the boost, so that a new head grows before the adapters below it are bent to do so.
+    """
+    gate = min(max(1 - grad_cosine_ema / OSCILLATION_COSINE, 0.0), 1.0)
+    return 1.0 + gate * relative_sensitivity * min(GROWTH_BOOST * norm_growth, MAX_GROWTH_BOOST)
+
+
+#: The boost at the start, under a penalty that is strong beside the noise.
+PENALTY_BOOST = 5.0
+#: It halves at this noise ratio, and after this many steps.
+WEAK_PENALTY_NOISE_RATIO, PENALTY_BOOST_STEPS = 450.0, 200.0
+
+
+def penalty_boost(noise_ratio_ema: float, decay_step: float) -> float:
+    """Return what a penalty adds to a new layer's boost: it has to move most weights to zero."""
+    weakness = 1 + (noise_ratio_ema / WEAK_PENALTY_NOISE_RATIO) ** 2
+    return PENALTY_BOOST / (weakness * (1 + decay_step / PENALTY_BOOST_STEPS))
+
+
+#: The boost over the share of zeros.
+PRUNING_BOOST = 1.7
+
+
+def pruning_boost(sparsity: float, is_pretrained: bool, finetune_limit: float) -> float:
+    """Return the factor for a pruned layer, which must relearn with fewer weights.
+
+    A pretrained layer keeps its low rate until two thirds of its weights are gone.
+    """
+    if is_pretrained:
+        return min(max(0.5 * sparsity / (1 - sparsity), 1.0), 1 / finetune_limit)
+    return 1 + PRUNING_BOOST * sparsity

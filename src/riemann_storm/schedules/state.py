@@ -1,0 +1,90 @@
+"""The numbers that the default schedule remembers for one parameter."""
+
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
+
+from .._method.state import ScheduleState
+from . import rate
+from .dual import DualState
+from .moving_averages import MovingAverages
+
+#: New values for some fields of ``AutoState``, by name.
+Changes = dict[str, Any]
+
+
+@dataclass
+class AutoState(ScheduleState):
+    """This is a view of ``optimizer.state[parameter]``.
+
+    A user's key in that dictionary would hide a method of the same name, so there are no methods.
+    """
+
+    # The first step sets these: see classification.py.
+
+    #: Whether the loss depends only on the subspace that the columns span.
+    is_subspace_loss: bool = False
+    is_embedding: bool = False
+    is_pretrained: bool = False
+    #: Whether the parameter came to the optimizer together with a network's layer.
+    is_in_network: bool = False
+    #: From 0 to 1, how much evidence the warm-up asks for before it raises the rate.
+    warmup_strictness: float = 0.0
+    #: The largest share of the usual learning rate that the parameter may have.
+    finetune_limit: float = 1.0
+
+    # These are the fields of MovingAverages.
+
+    num_gradients: int = 0
+    grad_norm_ema: float = 0.0
+    grad_cosine_ema: float = 0.0
+    noise_ratio_ema: float = 0.0
+    norm_growth_ema: float = 0.0
+    average_lag_ema: float = 0.0
+    preconditioner_scale: float = 0.0
+
+    # These belong to the learning rate: see rate.py and layerwise.py.
+
+    param_rms: float = 0.0
+    #: The step count that drives the rate's decay, in every mode.
+    decay_step: float = 0.0
+    warmup_factor: float = field(default_factory=lambda: rate.INITIAL_WARMUP_FACTOR)
+    layerwise_factor: float = 1.0
+    relative_sensitivity: float = 1.0
+    #: The user's ``lr`` in the last step, and the largest so far.
+    last_lr: float = 0.0
+    peak_lr: float = 0.0
+
+    # These are the fields of limits.UpdateLimit.
+
+    recent_update_norm: float = 0.0
+    is_settling: bool = False
+    max_update_norm: float = 0.0
+    clip_threshold: float = 1.0
+    #: The recent peak of the error in orthogonality, for an update of norm 1.
+    orthogonality_error: float = 0.0
+
+    # These belong to the steps without a preconditioner: see plain.py and descent.py.
+
+    #: AdaGrad's sum of ``|D|^2``, and the penalty's strength while that was added up.
+    sum_of_squares: float = 0.0
+    strength: float = 0.0
+    peak_direction_norm: float = 0.0
+
+    # These are the fields of dual.DualState.
+
+    step_size: float = 0.0
+    smoothing: float = 0.0
+    dual_lr: float = 0.0
+    balance: float = 1.0
+
+
+_MOVING_AVERAGES, _DUAL_STATE = attrgetter(*MovingAverages._fields), attrgetter(*DualState._fields)
+
+
+def moving_averages_of(state: AutoState) -> MovingAverages:
+    return MovingAverages._make(_MOVING_AVERAGES(state))
+
+
+def dual_state_of(state: AutoState) -> DualState:
+    return DualState._make(_DUAL_STATE(state))
