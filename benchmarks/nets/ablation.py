@@ -72,6 +72,9 @@ RULES = {
     "search": Rule(
         {"adagrad.SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"
     ),
+    "search after a new strength": Rule(
+        {"adagrad.RESTART_RATIO": HUGE}, "auto_schedule.py lowered"
+    ),
     "spike clipping": Rule({"adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
     "end of the descent's decay": Rule({"adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
     "penalty's share of eps": Rule(

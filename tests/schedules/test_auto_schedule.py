@@ -79,6 +79,18 @@ def test_a_late_change_of_strength_is_followed(first_strength):
     assert pca_loss(x, data) + optimizer.penalty_value() < 1.01 * sparse_pca()[0]
 
 
+def test_loadings_grow_back_after_a_strong_penalty_is_lowered():
+    data, penalty = samples(100, dtype=torch.float32, seed=0), L1(2.0)
+    optimizer = StoRADARM([x := stiefel(100, 6, dtype=torch.float32)], penalty=penalty)
+    train(optimizer, lambda batch: pca_loss(x, batch), batches(data, 1000))
+    penalty.strength = 0.3
+    fresh = StoRADARM([y := stiefel(100, 6, dtype=torch.float32)], penalty=penalty)
+    train(optimizer, lambda batch: pca_loss(x, batch), batches(data, 400, seed=5))
+    train(fresh, lambda batch: pca_loss(y, batch), batches(data, 600))
+    optimizer.sparsify(), fresh.sparsify()
+    assert pca_loss(x, data) + penalty.value(x) < 1.05 * (pca_loss(y, data) + penalty.value(y))
+
+
 def test_lr_is_the_relative_length_of_the_first_move():
     data, x = samples(20), stiefel(20, 4)
     start = x.detach().clone()

@@ -81,9 +81,7 @@ def test_the_first_update_of_a_vector_is_the_documented_rate():
 def test_a_scheduler_replaces_the_decay_instead_of_adding_to_it(step, share):
     own = rate.decay_divisor(step) / rate.decay_divisor(step + 1)
     lr = 1 - share * (1 - own)
-    after = rate.next_decay_step(
-        step, lr=lr, last_lr=1.0, grad_persistence=0.0, grad_cosine_ema=0.0, is_regression=False
-    )
+    after = rate.next_decay_step(step, lr=lr, last_lr=1.0, grad_persistence=0.0)
     total = lr * rate.decay_divisor(step) / rate.decay_divisor(after)
     assert 1 - total == pytest.approx(1 - own, rel=0.02)
 

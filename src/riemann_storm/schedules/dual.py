@@ -5,7 +5,6 @@ The penalty acts through its Moreau envelope, so near a kink it is a spring of s
 dual variable has to average over ``T`` steps. That takes ``beta = DAMPING (T - 1/2) zeta``.
 """
 
-import math
 from typing import NamedTuple, TypeVar
 
 from torch import Tensor
@@ -120,21 +119,3 @@ PLAIN_MEMORY_STEPS = 50.0
 def plain_memory(noise_ratio_ema: float, settled_steps: float) -> float:
     """Return ``T`` for the plain step, given the steps since any search ended."""
     return min(NOISE_MEMORY * noise_ratio_ema, settled_steps / PLAIN_MEMORY_STEPS)
-
-
-#: In a search, the most by which a longer memory raises ``log(beta)`` in a step.
-MAX_SMOOTHING_GROWTH = 0.002
-#: The fall of ``log(beta)`` in a step, over the cosine's excess.
-STIFFENING_SPEED = 0.2
-
-
-def max_search_memory(old: DualState, unit_step_size: float, excess_cosine: float) -> float:
-    """Return a limit on ``T`` in a search, where the concave loss drives entries away from zero.
-
-    Only the penalty's stiffness holds them there. So ``beta`` may rise only slowly, and falls when
-    successive gradients agree, as they do once entries escape.
-    """
-    if not unit_step_size * old.dual_lr > 0:
-        return math.inf
-    smoothing = old.smoothing * math.exp(MAX_SMOOTHING_GROWTH - STIFFENING_SPEED * excess_cosine)
-    return 0.5 + smoothing / (DAMPING * unit_step_size * old.dual_lr)

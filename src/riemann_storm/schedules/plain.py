@@ -57,13 +57,11 @@ def plan_plain(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Chan
         # The Jacobian of a Composed map can grow a thousandfold while D stays small. beta would
         # grow with it and freeze the dual variable, so the penalty's gradient limits the step too.
         steepest = max(norm, stats.penalty_grad_norm) if has_history else ema.grad_norm_ema
-        unit, old = min(step_size, max_norm / steepest) if steepest else 0.0, dual_state_of(state)
+        unit = min(step_size, max_norm / steepest) if steepest else 0.0
         settled = adagrad.steps_since_search(decay_step) if is_search else decay_step
         memory = dual.plain_memory(ema.noise_ratio_ema, min(settled, ema.num_gradients))
-        if is_search:
-            memory = min(memory, dual.max_search_memory(old, unit, excess_cosine))
         changes |= dual.next_state(
-            old, lr=lr, unit_step_size=unit, memory=max(memory, 1.0)
+            dual_state_of(state), lr=lr, unit_step_size=unit, memory=max(memory, 1.0)
         )._asdict()
 
     changes["average_count"], average_weight = averaging.next_average(

@@ -122,12 +122,7 @@ def _rate(
     peak_lr = max(state.peak_lr, setting.peak_lr)
     finetune_factor = rate.finetune_factor(state.finetune_limit, peak_lr)
     decay_step = rate.next_decay_step(
-        state.decay_step,
-        lr=setting.lr,
-        last_lr=state.last_lr,
-        grad_persistence=persistence,
-        grad_cosine_ema=ema.grad_cosine_ema,
-        is_regression=mode is Mode.REGRESSION,
+        state.decay_step, lr=setting.lr, last_lr=state.last_lr, grad_persistence=persistence
     )
     threshold = rate.warmup_threshold(
         strictness=state.warmup_strictness,

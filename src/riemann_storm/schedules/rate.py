@@ -95,18 +95,8 @@ def decay_divisor(decay_step: float) -> float:
     return math.sqrt(1 + decay_step / DECAY_STEPS)
 
 
-#: A regression reaches its minimum, so its rate decays faster by this times a negative cosine.
-OSCILLATION_DECAY = 12.0
-
-
 def next_decay_step(
-    previous: float,
-    *,
-    lr: float,
-    last_lr: float,
-    grad_persistence: float,
-    grad_cosine_ema: float,
-    is_regression: bool,
+    previous: float, *, lr: float, last_lr: float, grad_persistence: float
 ) -> float:
     """Count one step, less the part of the decay that the user's scheduler has just done.
 
@@ -114,8 +104,6 @@ def next_decay_step(
     """
     scheduled = 1 - lr / last_lr if lr < last_lr else 0.0
     forwards = max(1 - 2 * (DECAY_STEPS + previous) * scheduled, 0.0)
-    if is_regression:
-        forwards *= 1 + OSCILLATION_DECAY * max(-grad_cosine_ema, 0.0)
     return max(previous + forwards - grad_persistence * (1 + previous / DECAY_STEPS), 0.0)
 
 
