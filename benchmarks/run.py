@@ -11,6 +11,7 @@ MODULES = {
     "schedule_free": "nets.schedule_free",
     "unpenalised_networks": "nets.unpenalised",
     "ablation": "nets.ablation",
+    "composite": "composite.race",
     "against_sgd": "pca.against_sgd",
     "paper": "pca.paper",
     "convergence": "pca.convergence",

@@ -1,23 +1,16 @@
 """Texts and their labels, from a CSV file as people and spreadsheets write them."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
+import text_files
+from text_files import BadFile
+
 TEXT_NAMES = ("text", "sentence", "query", "review", "content", "message", "document")
 LABEL_NAMES = ("label", "labels", "category", "class", "intent", "sentiment", "target")
-# UTF-32's marks begin with UTF-16's, so they come first.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 # A title and the like may stand above the header, in up to this many lines.
 MOST_PREAMBLE = 20
 
@@ -25,10 +18,6 @@ MOST_PREAMBLE = 20
 class Example(NamedTuple):
     text: str
     label: str
-
-
-class BadFile(ValueError):
-    """The message names the cause and the fix."""
 
 
 class _Header(NamedTuple):
@@ -42,7 +31,7 @@ def read(
     path: Path, text: str | None = None, label: str | None = None, encoding: str = "utf-8"
 ) -> list[Example]:
     """``text`` and ``label`` name the columns, if the header calls them something unusual."""
-    lines = io.StringIO(_decoded(path, encoding), newline=None).readlines()
+    lines = io.StringIO(text_files.read(path, encoding, "CSV")).readlines()
     header = _header(path, lines, [text] if text else TEXT_NAMES, [label] if label else LABEL_NAMES)
     csv.field_size_limit(2**30)
     body = lines[header.line :]
@@ -61,31 +50,6 @@ def read(
     if not examples:
         raise BadFile(f"{path} has no rows below its header. Add a row for each text.")
     return examples
-
-
-def _decoded(path: Path, encoding: str) -> str:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise BadFile(f"{path} cannot be read: {error.strerror}. Give a CSV file.") from error
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        raise BadFile(f"{path} is a workbook, an archive or Parquet. Save it as plain CSV.")
-    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), encoding)
-    try:
-        content = raw.decode(encoding)
-    except LookupError as error:
-        raise BadFile(f"{encoding} is no known encoding. Try --encoding cp1252.") from error
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise BadFile(
-            f"{path}, line {line}: byte {raw[error.start]:#x} is not {encoding}. Save the file as "
-            "UTF-8, or name its encoding, as in --encoding cp1252."
-        ) from error
-    if "\0" in content:
-        raise BadFile(f"{path} is binary, or UTF-16 with no mark. Try --encoding utf-16-le.")
-    if not content.strip():
-        raise BadFile(f"{path} is empty. It needs a header such as text,label and a row for each.")
-    return unicodedata.normalize("NFC", content).rstrip("\x1a")
 
 
 def _header(path: Path, lines: list[str], *wanted: list[str] | tuple[str, ...]) -> _Header:

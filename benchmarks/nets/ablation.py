@@ -47,6 +47,9 @@ RULES = {
     "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule({"rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"),
     "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "copying"),
+    "faster decay under oscillation": Rule(
+        {"rate.OSCILLATION_DECAY": 0.0}, "average.py batch_norm_statistics_still_fit"
+    ),
     "growth boost": Rule({"rate.GROWTH_BOOST": 0.0}, "lstm"),
     "limit on the growth boost": Rule({"rate.MAX_GROWTH_BOOST": HUGE}, "gan"),
     "penalty boost": Rule({"rate.PENALTY_BOOST": 0.0}, "mlp"),

@@ -5,13 +5,27 @@ The scikit-learn estimators are in ``riemann_storm.decomposition``.
 
 from .nn import make_orthogonal
 from .optimizer import StoRADARM
-from .penalties import L1, L2, Composed, GroupL1, Hinge, LInf, Max, NuclearNorm, Prox, Sparsity
+from .penalties import (
+    L1,
+    L2,
+    Box,
+    Composed,
+    GroupL1,
+    Hinge,
+    LInf,
+    Max,
+    NuclearNorm,
+    Prox,
+    Simplex,
+    Sparsity,
+)
 from .schedules import AutoSchedule, PaperSchedule
 
 __all__ = [
     "L1",
     "L2",
     "AutoSchedule",
+    "Box",
     "Composed",
     "GroupL1",
     "Hinge",
@@ -20,6 +34,7 @@ __all__ = [
     "NuclearNorm",
     "PaperSchedule",
     "Prox",
+    "Simplex",
     "Sparsity",
     "StoRADARM",
     "make_orthogonal",

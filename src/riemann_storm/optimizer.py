@@ -20,12 +20,25 @@ from ._runtime.precision import full_precision
 from ._runtime.preview import Preview
 from ._runtime.reports import SparsifyReport, Stationarity
 from ._runtime.step import step
-from .penalties import L1, L2, GroupL1, Hinge, LInf, Max, NuclearNorm, Sparsity, Term
+from .penalties import L1, L2, Box, GroupL1, Hinge, LInf, Max, NuclearNorm, Simplex, Sparsity, Term
 from .schedules import AutoSchedule, PaperSchedule, Schedule
 
 # Lightning's fine-tuning callback saves the live groups, and loads them with weights_only=True.
 torch.serialization.add_safe_globals(
-    [AutoSchedule, PaperSchedule, Sparsity, L1, L2, GroupL1, Hinge, LInf, Max, NuclearNorm]
+    [
+        AutoSchedule,
+        PaperSchedule,
+        Sparsity,
+        L1,
+        L2,
+        GroupL1,
+        Hinge,
+        LInf,
+        Max,
+        NuclearNorm,
+        Box,
+        Simplex,
+    ]
 )
 
 _Loss = TypeVar("_Loss")
@@ -189,7 +202,7 @@ class StoRADARM(Optimizer):
             reports, gaps = finishing.sparsify(self._groups(), self.state, keep)
         self._registry.replicas.update()
         for gap in gaps:
-            warnings.warn(gap, RuntimeWarning, stacklevel=4)  # past the two decorators
+            warnings.warn(gap, stacklevel=4)  # past the two decorators
         return reports
 
     def preview(self) -> AbstractContextManager[list[SparsifyReport]]:

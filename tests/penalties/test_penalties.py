@@ -15,6 +15,8 @@ DEFINITIONS = {
     "L2": (L2, lambda x: x.square().sum().sqrt()),
     "Max": (Max, lambda x: x.max()),
     "LInf": (LInf, lambda x: x.abs().max()),
+    "LInf of rows": (lambda mu: LInf(mu, dim=-1), lambda x: sum(row.abs().max() for row in x)),
+    "LInf of columns": (lambda mu: LInf(mu, dim=0), lambda x: sum(row.abs().max() for row in x.T)),
     "NuclearNorm": (NuclearNorm, lambda x: torch.linalg.matrix_norm(x, "nuc")),
     "Hinge": (Hinge, lambda x: (1 - x).clamp(min=0).sum()),
 }

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 import tempfile
 from itertools import product
 from pathlib import Path
@@ -50,15 +51,19 @@ def assert_opened_whole(optimizer, stored):
     for (index, old), opened in zip(stored["state"].items(), now.values(), strict=True):
         entries = migration.renamed(old)
         assert len(entries) == len(old)
+        # The state of the power iteration has become a term's own smoothing.
+        dropped = {key for key in entries if re.fullmatch(r"balance|(probe|gain)\d+", key)}
+        if version > 1:
+            assert set(entries["step_stats"].tolist()) <= set(opened["step_stats"].tolist()), index
         if version == 3:
-            names = entries.keys() | opened.keys()
+            added = migration.ADDED | {key for key in opened if re.fullmatch(r"smoothing\d+", key)}
+            names = (entries.keys() | opened.keys()) - dropped - added - {"step_stats"}
         elif version == 2:
             adjusted = {"step_stats", "warmup_factor", "decay_step", "whitening_blocks", "absent"}
-            names = entries.keys() - adjusted - set(entries["absent"])
+            names = entries.keys() - dropped - adjusted - set(entries["absent"])
             if "whitening_blocks" in entries.keys() - set(entries["absent"]):
                 side_by_side = torch.cat(list(opened["whitening_blocks"]), 1)
                 assert_identical(side_by_side, entries["whitening_blocks"])
-            assert set(entries["step_stats"].tolist()) <= set(opened["step_stats"].tolist()), index
         else:
             numbers = ("step", "sum_of_squares")
             names = [k for k, v in entries.items() if torch.is_tensor(v) or k in numbers]
@@ -165,16 +170,43 @@ def test_the_users_own_keys_are_not_renamed():
     assert (opened[0]["age"], opened["level"]) == (7, {"gain": 2})
 
 
-@pytest.mark.filterwarnings("ignore:The ramp of")
-@pytest.mark.parametrize("name", NAMES)
-def test_a_run_of_version_3_finishes_and_goes_on_as_it_did(name):
+# The rules of these runs have changed since they were saved.
+CHANGED = ["composed", "joint composed", "constraint", "hyperbolic"]
+
+
+def resumed_run(name):
+    """The run and what was saved of it, once its finished weights have been compared."""
     stored, run = saved("runs_v3.pt")[name], new_run(name)
     run.model.load_state_dict(stored["model"])
     run.optimizer.load_state_dict(stored["optimizer"])
     with run.optimizer.preview():
         torch.testing.assert_close(dict(run.model.state_dict()), stored["finished"])
+    return run, stored
+
+
+@pytest.mark.filterwarnings("ignore:The ramp of", "ignore:sparsify")
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in CHANGED])
+def test_a_run_of_version_3_finishes_and_goes_on_as_it_did(name):
+    run, stored = resumed_run(name)
     run.train(run.steps, run.steps + LATER)
     torch.testing.assert_close(dict(run.model.state_dict()), stored["later"])
+
+
+@pytest.mark.parametrize("name", CHANGED)
+def test_a_run_of_version_3_goes_on_under_new_rules_with_no_jump(name):
+    run, stored = resumed_run(name)
+    (batch,) = labelled_batches(1, 16 if name == "hyperbolic" else 2000, torch.float64)
+
+    def objective():
+        return run.loss(batch) + (0 if name == "constraint" else run.optimizer.penalty_value())
+
+    start = objective()
+    for step in range(run.steps, run.steps + LATER):
+        run.train(step, step + 1)
+        assert objective() < 1.1 * start
+    ours = objective()
+    run.model.load_state_dict(stored["later"])
+    assert ours < 1.03 * objective()
 
 
 @pytest.mark.parametrize(

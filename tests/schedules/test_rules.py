@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from nets import ablation
 from torch import nn
 
-from riemann_storm import L1, StoRADARM
+from riemann_storm import L1, Composed, StoRADARM
 from riemann_storm.schedules import auto, moving_averages, rate
 from riemann_storm.schedules.mode import Mode
 from riemann_storm.schedules.state import AutoState
@@ -42,6 +42,7 @@ PROBLEMS = {
     Mode.NETWORK_LAYER: (lambda: [free(10, 12)], sees_the_basis, L1(0.1)),
     Mode.SMALL_NETWORK_PARAMETER: (lambda: [free(10), free(10, 12)], sees_the_basis, None),
     Mode.REGRESSION: (lambda: [free(9, 12)], sees_the_basis, L1(0.1)),
+    Mode.COMPOSITE: (lambda: [free(10, 12)], sees_the_basis, Composed(L1(0.1), torch.diff)),
     Mode.SUBSPACE_SEARCH: (lambda: [stiefel(12, 10)], sees_the_span, L1(0.1)),
     Mode.SUBSPACE_DESCENT: (lambda: [stiefel(12, 10)], sees_the_span, None),
     Mode.FOREIGN_METRIC: (lambda: [in_a_ball()], sees_the_basis, L1(0.1)),

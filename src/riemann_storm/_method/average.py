@@ -12,12 +12,12 @@ from .block import Block
 from .stats import Stat
 
 
-def weights_checksum(block: Block, average: Tensor) -> Tensor:
+def weights_checksum(block: Block, x: Tensor, average: Tensor) -> Tensor:
     """One number for each member, which any edit of ``x`` changes, even a permutation.
 
     The bits are summed as integers, so the device and the layout in memory do not matter.
     """
-    return block.layout.sums(_bit_sums, block.x, average)
+    return block.layout.sums(_bit_sums, x, average)
 
 
 def _bit_sums(x: Tensor, average: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def include(block: Block, weight: Scalars) -> None:
         is_fresh = any(member.newly_pruned for member in block.members)
         average.lerp_(block.x, 1.0 if is_fresh else block.layout.spread(weight))
         # It is kept rounded to float32, so that it outlasts a change of dtype.
-        own = weights_checksum(block, average)
+        own = weights_checksum(block, block.x, average)
         block.write_stat(
             Stat.WEIGHTS_CHECKSUM, own if average.dtype is torch.float32 else own.float()
         )
@@ -46,7 +46,10 @@ def finishing_point(block: Block) -> Tensor:
     x, state = block.x, block.state
     if state.average is None or not block.schedule_state.average_count or state.average.equal(x):
         return x
-    if weights_checksum(block, state.average).float() != state.step_stats[:, Stat.WEIGHTS_CHECKSUM]:
+    if (
+        weights_checksum(block, x, state.average).float()
+        != state.step_stats[:, Stat.WEIGHTS_CHECKSUM]
+    ):
         return x
     point = state.average.clone()
     if block.masked is None:

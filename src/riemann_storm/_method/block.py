@@ -10,6 +10,7 @@ from torch import Tensor
 from ..geometry import Geometry
 from .layout import Layout, Part
 from .plan import Plan
+from .splitting import Split
 from .state import State
 from .stats import Stat, StepStats
 
@@ -55,8 +56,15 @@ class Block:
     previous_gradient: Tensor | None = None
     #: The multiplier ``u`` of each term whose dual variable lives in this block.
     multipliers: dict[int, Tensor] = field(default_factory=dict)
-    #: The penalty's gradient ``A'(x)^T u``, summed over the terms.
+    #: The penalty's gradient ``A'(x)^T u``, summed over the plain terms and the ``Composed`` ones.
     penalty_grad: Tensor | None = None
+    composed_grad: Tensor | None = None
+    #: The terms that act through their prox after the update.
+    constraints: Sequence[Split] = ()
+    #: The last step's estimate, if inner iterations have moved on from it.
+    last_estimate: Tensor | None = None
+    #: ``<D, P D>``, if a term with a map needs it.
+    slope: Tensor | None = None
     #: ``P D``.
     direction: Tensor | None = None
     #: Further results, with an entry for each member, that must be finite for the step to go on.

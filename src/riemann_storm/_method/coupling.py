@@ -5,18 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, norms, spread
-from ..penalties import Composed, Penalty, Term
+from .._tensors import spread
+from ..penalties import Composed, Penalty, ProximalPenalty, Term
 from .block import Block
 from .dual import DualWeights, ascended
+from .splitting import Split
 from .state import Dual
-
-_FIRST_POWER_ROUNDS = 10
-_POWER_INTERVAL = 10
-# The probe can turn away from one block of a joint map, whose norm is then underrated.
-_NORM_DECAY = 0.8
-# The relative length of the finite difference that steers the power iteration.
-_DIFFERENCE_STEP = 1e-2
 
 
 class Coupling:
@@ -32,7 +26,7 @@ class Coupling:
         self.image = image
         #: The block whose state holds the dual variable.
         self.owner = blocks[0]
-        self.memory = self._memory_of(self.owner)
+        self.memory = _memory_of(self.owner, index)
         if self.memory.dual is None:
             self.memory.dual = torch.zeros_like(image)
         elif self.dual.shape != image.shape:
@@ -41,10 +35,6 @@ class Coupling:
                 f"{tuple(image.shape[1:])}. Each entry has its own dual variable, so keep the "
                 "shape fixed; after replacing a penalty, call optimizer.state.clear()."
             )
-
-    def _memory_of(self, block: Block) -> Dual:
-        duals = block.state.duals
-        return duals.get(self.index) or duals.setdefault(self.index, Dual())
 
     @property
     def dual(self) -> Tensor:
@@ -65,10 +55,6 @@ class Coupling:
         """``A(x) - p``."""
         return weights.total * multiplier - weights.proximal * self.dual
 
-    def proximal_point(self, weights: DualWeights) -> Tensor:
-        """``p = prox_{w h}(A(x) + beta y)``."""
-        return self.penalty._points(ascended(self.dual, self.image, weights), weights.total)
-
     def zeros(self, weights: DualWeights, importance: Tensor | None = None) -> Tensor | None:
         """The entries of ``A(x)`` that this term sets to zero, if it can set any.
 
@@ -77,13 +63,13 @@ class Coupling:
         image = self.image if importance is None else self.image * importance
         return self.penalty._zeros(ascended(self.dual, image, weights), weights.total)
 
+    def low_rank(self, x: Tensor, weights: DualWeights) -> Tensor:
+        """``x`` cut to the rank that this term's prox gives, if it lowers the rank at all."""
+        return self.penalty._low_rank(x, ascended(self.dual, self.image, weights))
+
     def vjp(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
         return [multiplier]
-
-    def response(self, step_sizes: list[Scalars]) -> Scalars:
-        """``zeta |A'(x)|^2``: the most that one step moves ``A(x)`` for each unit of ``y``."""
-        return step_sizes[0]
 
 
 class MappedCoupling(Coupling):
@@ -101,18 +87,13 @@ class MappedCoupling(Coupling):
         self._term = term
         self._constants = constants
         self.blocks = blocks
-        self.follow()
-        term.penalty._check(self.image.shape[1:])
-        super().__init__(term.penalty, index, blocks, self.image)
-
-    def follow(self) -> None:
-        """Evaluate the map at the blocks' present points."""
-        self._inputs = [block.x.detach().requires_grad_() for block in self.blocks]
+        self._inputs = [block.x.detach().requires_grad_() for block in blocks]
         with torch.enable_grad():
             self._output = self._evaluate(self._inputs)
         if not self._output.requires_grad:
             raise self._disconnected()
-        self.image = self._output.detach()
+        term.penalty._check(self._output.shape[1:])
+        super().__init__(term.penalty, index, blocks, self._output.detach())
 
     def _evaluate(self, points: list[Tensor]) -> Tensor:
         arguments = dict(self._constants)
@@ -138,66 +119,11 @@ class MappedCoupling(Coupling):
             for block, penalty_grad in zip(self.blocks, penalty_grads, strict=True)
         ]
 
-    def response(self, step_sizes: list[Scalars]) -> Tensor:
-        norms_sq = self._jacobian_norms_sq(step_sizes)
-        shares = [
-            (s * g).flatten().to(self.image) for s, g in zip(step_sizes, norms_sq, strict=True)
-        ]
-        total = torch.cat(shares).sum()
-        return spread(
-            torch.where(total > 0, total, 1.0), self.image
-        )  # a constant map has no gradient
-
-    def _jacobian_norms_sq(self, step_sizes: list[Scalars]) -> list[Tensor]:
-        """Power iteration on ``A' Z T A'^T``, for step sizes ``Z`` and tangent map ``T``."""
-        memories = [self._memory_of(block) for block in self.blocks]
-        probe, known = (
-            self.memory.probe,
-            [m.jacobian_norm_sq for m in memories if m.jacobian_norm_sq is not None],
-        )
-        if probe is None or len(known) < len(memories):
-            # A private generator leaves the user's random stream alone, and agrees across ranks.
-            generator = torch.Generator().manual_seed(0)
-            probe = torch.randn(self.image.shape, generator=generator, device="cpu").to(self.image)
-            probe, rounds = probe / norms(probe), _FIRST_POWER_ROUNDS
-        elif (self.owner.schedule_state.step + 1) % _POWER_INTERVAL == 0:
-            rounds = 1
-        else:
-            return known
-        for _ in range(rounds):
-            probe = self._power_round(probe, step_sizes)
-        self.memory.probe, norms_sq = probe, []
-        for block, memory, penalty_grad in zip(self.blocks, memories, self.vjp(probe), strict=True):
-            jacobian_norm_sq = (
-                (penalty_grad * block.geometry.tangent(block.x, penalty_grad))
-                .sum()
-                .clamp_min(0)[None]
-            )
-            memory.jacobian_norm_sq = (
-                jacobian_norm_sq
-                if memory.jacobian_norm_sq is None
-                else torch.maximum(jacobian_norm_sq, _NORM_DECAY * memory.jacobian_norm_sq)
-            )
-            norms_sq.append(memory.jacobian_norm_sq)
-        return norms_sq
-
-    def _power_round(self, probe: Tensor, step_sizes: list[Scalars]) -> Tensor:
-        # A finite difference stands in for A'v: unlike forward mode or a second backward pass,
-        # it works for every function. The norms themselves come from exact gradients.
-        moves = [
-            size * block.geometry.tangent(block.x, penalty_grad)
-            for block, size, penalty_grad in zip(
-                self.blocks, step_sizes, self.vjp(probe), strict=True
-            )
-        ]
-        pairs = list(zip(self.blocks, moves, strict=True))
-        largest = torch.cat(
-            [(norms(m) / norms(b.x).clamp_min(1)).to(probe) for b, m in pairs]
-        ).max()
-        scale = (_DIFFERENCE_STEP / largest).nan_to_num(0, 0, 0)
-        change = self._evaluate([b.x + m * scale.to(m) for b, m in pairs]) - self.image
-        change = change / norms(change)
-        return torch.where(change.isfinite().all(), change, probe)
+    def weights(self) -> DualWeights:
+        """The ``beta`` that ``smoothing.py`` has found."""
+        assert self.memory.smoothing is not None
+        beta = spread(self.memory.smoothing, self.image)
+        return DualWeights(beta, beta)
 
 
 class MetricCoupling(MappedCoupling):
@@ -210,10 +136,16 @@ class MetricCoupling(MappedCoupling):
         super().__init__(identity, index, [block], {block.members[0].position: block.x[0]})
 
 
-def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor]) -> list[Coupling]:
+def couple(
+    terms: list[Term],
+    blocks: list[Block],
+    parameters: Sequence[Tensor],
+    without_split: bool = False,
+) -> list[Coupling]:
     """Bind a group's penalty terms to its blocks.
 
     Only ``Composed`` terms look at the group's ``parameters``, and they need unstacked blocks.
+    With ``without_split``, those of ``split_terms`` are left out.
     """
     couplings: list[Coupling] = []
     for index, term in enumerate(terms):
@@ -226,9 +158,36 @@ def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor])
                 couplings.append(MappedCoupling(term, index, [block], own))
             elif not block.geometry.embedded:
                 couplings.append(MetricCoupling(term, index, block))
+            elif without_split and _is_split(term, block):
+                continue
             elif (penalty := acting_part(term, block.schedule_state.is_mask_fixed)) is not None:
                 couplings.append(Coupling(penalty, index, [block], block.x))
     return couplings
+
+
+def split_terms(terms: list[Term], block: Block) -> list[Split]:
+    """The terms that can act on this block through ``splitting.py``."""
+    found = []
+    for index, term in enumerate(terms):
+        if isinstance(term, Penalty) and _is_split(term, block):
+            penalty, memory = (
+                acting_part(term, block.schedule_state.is_mask_fixed),
+                _memory_of(block, index),
+            )
+            assert isinstance(penalty, ProximalPenalty)
+            if memory.dual is None or memory.dual.shape != block.x.shape:
+                memory.dual = torch.zeros_like(block.x)
+            found.append(Split(penalty, memory))
+    return found
+
+
+def _is_split(term: Term, block: Block) -> bool:
+    return isinstance(term, ProximalPenalty) and block.geometry.is_flat
+
+
+def _memory_of(block: Block, index: int) -> Dual:
+    duals = block.state.duals
+    return duals.get(index) or duals.setdefault(index, Dual())
 
 
 def acting_part(penalty: Penalty, is_mask_fixed: bool) -> Penalty | None:

@@ -24,7 +24,8 @@ def collect_stats(block: Block, gradient: Tensor, eps: Scalars = 0.0) -> None:
         names[:] = found = _row_sums(has_no_penalty, eps, *piece)
         return torch.stack(list(found.values()))
 
-    tensors = block.x, gradient, state.estimate, penalty_grad, state.average, state.second_moment
+    last = state.estimate if block.last_estimate is None else block.last_estimate
+    tensors = block.x, gradient, last, penalty_grad, state.average, state.second_moment
     totals = layout.sums(row_sums, *tensors)
     total = dict(zip(names, totals, strict=True))
 

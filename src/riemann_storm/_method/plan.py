@@ -25,8 +25,6 @@ class Plan(NamedTuple):
     #: The update is clipped by its norm: ``zeta = max_update_norm / max(clip_threshold, |P D|)``.
     max_update_norm: Scalars = math.inf
     clip_threshold: Scalars = 1.0
-    #: Whether the norm of the penalty's gradient joins that maximum.
-    clips_penalty_grad: bool = False
     #: The factor that clips the gradient. It is below 1 only for an outlier.
     grad_scale: Scalars = 1.0
     #: ``alpha``, the weight of the new gradient in the momentum.
@@ -51,6 +49,9 @@ class Plan(NamedTuple):
     #: Whether to compute the whitening anew, and its damping, from near 0 to 1 for no whitening.
     refresh_whitening: bool = False
     whitening_damping: Scalars = 1.0
+    #: If this is not 0, the step is that of a composite problem. The Jacobian's diagonal then joins
+    #: the root of the second moment with this weight, and takes the place of the whitening.
+    jacobian_weight: float = 0.0
     #: The factor by which weight decay multiplies the weights.
     weight_decay_factor: Scalars = 1.0
     #: The new point's weight in the average.

@@ -45,10 +45,11 @@ class Dual:
 
     #: ``y``, with the shape of ``A(x)``. A joint term keeps it in its first block alone.
     dual: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
-    #: For a ``Composed`` term, the vector of the power iteration on ``A'(x)``.
-    probe: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
-    #: Its estimate of ``|A'(x)|^2``, for this block's part of ``x``.
-    jacobian_norm_sq: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
+    #: For a term with a map: ``A(x)`` before the last update, the term's own ``beta``, and the
+    #: recent peak of that over the step size.
+    last_image: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    smoothing: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
+    smoothing_ratio: Tensor | None = field(default=None, metadata={"kind": Kind.ROW})
 
 
 @dataclass(slots=True)
@@ -63,6 +64,8 @@ class State:
     previous: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: The moving average of each entry's squared gradient. Without it, ``P`` is the identity.
     second_moment: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
+    #: Under a ``Composed`` term, the moving average of ``jacobian.py``.
+    jacobian_diagonal: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: The moving average of ``x``.
     average: Tensor | None = field(default=None, metadata={"kind": Kind.ENTRYWISE})
     #: The float32 point behind half-precision weights.

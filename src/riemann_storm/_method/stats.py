@@ -23,12 +23,21 @@ class StepStats(NamedTuple):
     #: ``|P D|``.
     direction_norm: float
     penalty_grad_norm: float
-    #: How far the masked weights were from their manifold.
+    #: How far the masked weights were from their manifold. In flat space, 1 if a prox failed.
     violation: float
     #: A bound on the spectral norm of ``Z'Z - I``, where ``Z`` is the point before retraction.
     orthogonality_error: float
-    #: ``sqrt(beta) |u - y|``, which is how fast the dual variable of a ``Composed`` term moves.
-    dual_change: float
+    #: Only a term with a map needs these two: ``-<D, dx>``, by which the update ``dx`` lowers the
+    #: objective, and ``zeta`` times the typical entry of ``S``.
+    descent: float
+    step_size: float
+    #: For such a term: the dual step's squared length over its step size, the share of the change
+    #: in ``A(x)`` that was on kinks, and ``|u - y|^2 / |u|^2``.
+    dual_movement: float
+    kink_share: float
+    dual_swing: float
+    #: The norm of the gradient of the ``Composed`` terms.
+    composed_grad_norm: float
     weights_checksum: float
 
     # The first step measures these, in ``initial_stats.py``.
@@ -61,6 +70,6 @@ class Stat(IntEnum):
     """The columns of ``State.step_stats``, in the order of ``StepStats``."""
 
     DIRECTION_NORM, PENALTY_GRAD_NORM, VIOLATION, ORTHOGONALITY_ERROR = range(4)
-    DUAL_CHANGE, WEIGHTS_CHECKSUM = range(4, 6)
-    IS_SUBSPACE_LOSS, IS_CONSTANT, CORRELATION, ZERO_GRAD_ROWS = range(6, 10)
-    GRAD_COSINE, NOISE_RATIO, PRECONDITIONER_SCALE, NORM_GROWTH, AVERAGE_LAG_COSINE = range(10, 15)
+    DESCENT, STEP_SIZE, DUAL_MOVEMENT, KINK_SHARE, DUAL_SWING, COMPOSED_GRAD_NORM = range(4, 10)
+    WEIGHTS_CHECKSUM, IS_SUBSPACE_LOSS, IS_CONSTANT, CORRELATION, ZERO_GRAD_ROWS = range(10, 15)
+    GRAD_COSINE, NOISE_RATIO, PRECONDITIONER_SCALE, NORM_GROWTH, AVERAGE_LAG_COSINE = range(15, 20)

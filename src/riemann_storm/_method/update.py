@@ -10,19 +10,23 @@ from the device.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, add_scaled_, is_constant
+from .._tensors import Scalars, add_scaled_, is_constant, norms, sums
 from ..penalties import Term
-from . import average, masking, preconditioner
+from . import average, jacobian, masking, preconditioner, splitting
 from .block import Block
 from .coupling import Coupling, couple
 from .dual import DualWeights
 from .periodic_stats import collect_stats
 from .plan import Plan
 from .stats import Stat
+
+# An update leaves errors of about this many times the weights' machine epsilon.
+_ROUNDING = 2.0
 
 
 def take_step(block: Block, terms: list[Term], plan: Plan, remember: bool) -> None:
@@ -32,7 +36,7 @@ def take_step(block: Block, terms: list[Term], plan: Plan, remember: bool) -> No
     """
     state = block.state
     if block.direction is None:
-        if terms and block.penalty_grad is None:
+        if terms and block.penalty_grad is None and block.composed_grad is None:
             couplings, smoothing = couple(terms, [block], ()), block.layout.spread(plan.smoothing)
             apply_penalties(couplings, [DualWeights(smoothing, smoothing)] * len(couplings))
         update_duals(block, plan.dual_weight)
@@ -49,12 +53,47 @@ def take_step(block: Block, terms: list[Term], plan: Plan, remember: bool) -> No
         member.schedule_state.step += 1
 
 
+def detach_for_iterations(blocks: Sequence[Block]) -> None:
+    """Give the blocks copies of all that ``iterate`` writes into, so the step can still fail."""
+    for block in blocks:
+        state = block.state
+        block.last_estimate, state.estimate = state.estimate, state.estimate.clone()
+        for memory in state.duals.values():
+            memory.dual = None if memory.dual is None else memory.dual.clone()
+
+
+def iterate(block: Block, plan: Plan) -> None:
+    """One more update from the same gradient of the loss, once the penalties have been applied."""
+    gradients = block.gradient, block.previous_gradient
+    block.x, block.previous_gradient = block.x.clone(), None
+    block.members[0].plan = plan
+    update_duals(block, plan.dual_weight)
+    compute_direction(block, plan)
+    apply_update(block, plan)
+    block.direction, (block.gradient, block.previous_gradient) = None, gradients
+
+
+def added(total: Tensor | None, term: Tensor | None) -> Tensor | None:
+    """The sum of two tensors, of which either may be missing."""
+    if total is None or term is None:
+        return term if total is None else total
+    return total + term
+
+
 def apply_penalties(couplings: list[Coupling], weights: list[DualWeights]) -> None:
     """Give each block its multipliers ``u`` and the penalty's gradient. This changes no state."""
     for coupling, weight in zip(couplings, weights, strict=True):
         multiplier = coupling.owner.multipliers[coupling.index] = coupling.multiplier(weight)
-        for block, own in zip(coupling.blocks, coupling.vjp(multiplier), strict=True):
-            block.penalty_grad = own if block.penalty_grad is None else block.penalty_grad + own
+        add_penalty_grads(coupling, coupling.vjp(multiplier))
+
+
+def add_penalty_grads(coupling: Coupling, gradients: list[Tensor]) -> None:
+    """Add a term's gradient to that of each of its blocks."""
+    for block, own in zip(coupling.blocks, gradients, strict=True):
+        if coupling.is_plain:
+            block.penalty_grad = added(block.penalty_grad, own)
+        else:
+            block.composed_grad = added(block.composed_grad, own)
 
 
 def update_duals(block: Block, weight: Scalars) -> None:
@@ -69,25 +108,48 @@ def update_duals(block: Block, weight: Scalars) -> None:
 def compute_direction(block: Block, plan: Plan) -> None:
     """Update the gradient estimate, and give the block its direction ``P D``.
 
-    The penalty's gradient stays out of the estimate. It has no noise to remove, and delaying it
-    would keep entries from settling at zero.
+    A penalty's gradient stays out of the estimate. It has no noise to remove, and delaying it would
+    keep entries from settling at zero. Only in a composite problem does a ``Composed`` term go
+    through the momentum, because there it is most of the objective.
     """
     if not is_constant(plan.grad_scale, 1.0):
         block.gradient = block.gradient * (scale := block.layout.spread(plan.grad_scale))
         if block.previous_gradient is not None:
             block.previous_gradient = block.previous_gradient * scale
+    composed, block.composed_grad = block.composed_grad, None
+    if plan.jacobian_weight and composed is not None:
+        block.gradient = block.gradient + composed
+        if block.previous_gradient is not None:
+            block.previous_gradient = block.previous_gradient + composed
+    else:
+        block.penalty_grad = added(block.penalty_grad, composed)
+
     if (second_moment := block.state.second_moment) is None:
         block.direction = _plain_direction(block, plan)
+        if composed is not None or (block.penalty_grad is not None and not block.geometry.embedded):
+            block.slope = block.lengths(block.direction).square_()
         return
     eps = block.layout.spread(plan.eps)
     block.direction = direction = _nesterov_direction(block, plan, second_moment, eps)
     block.penalty_grad = None  # its memory is needed
-    preconditioner.apply_(block, direction, plan, eps)
+    unscaled = None if composed is None else direction.clone()
+    if plan.jacobian_weight:
+        direction.div_(second_moment.sqrt().add_(eps))
+    else:
+        preconditioner.apply_(block, direction, plan, eps)
     # P leads out of the tangent space. Some retractions, and any under a mask, remove that part.
     if (zeros := block.masked) is not None:
         direction.mul_(masking.free_entries(zeros, direction))
-    elif not block.geometry.retracts_ambient_update:
+    elif not _is_ambient(block, plan):
         block.tangent_(block.x, direction)
+    if unscaled is not None:
+        block.slope = sums(unscaled.mul_(direction))
+
+
+def _is_ambient(block: Block, plan: Plan) -> bool:
+    """Whether the retraction removes the update's normal part. Long updates are projected."""
+    is_preconditioned = block.state.second_moment is not None and not plan.jacobian_weight
+    return is_preconditioned and block.geometry.retracts_ambient_update
 
 
 def _plain_direction(block: Block, plan: Plan) -> Tensor:
@@ -119,7 +181,13 @@ def _nesterov_direction(block: Block, plan: Plan, second_moment: Tensor, eps: Sc
     estimate, penalty_grad, spread = block.state.estimate, block.penalty_grad, block.layout.spread
     # Replacing the gradient frees its copy, if it is one.
     total = block.gradient = tangent_with_penalty(block, block.x, block.gradient, learn=True)
-    preconditioner.update_second_moment(second_moment, total, spread(plan.second_moment_weight))
+    if plan.jacobian_weight:
+        _tangent_(block, block.x, estimate, learn=False)
+    if not is_constant(plan.second_moment_weight, 0.0):
+        sizes = total
+        if plan.jacobian_weight:
+            sizes = total.hypot(jacobian.inverse_scale(block).mul_(plan.jacobian_weight))
+        preconditioner.update_second_moment(second_moment, sizes, spread(plan.second_moment_weight))
     if plan.collects_stats:
         collect_stats(block, total, eps)
         if not is_constant(plan.sign_adaptation, 0.0):
@@ -179,13 +247,12 @@ def apply_update(block: Block, plan: Plan) -> None:
         factor = layout.spread(-plan.step_size)
     else:
         block.write_stat(Stat.DIRECTION_NORM, norm := block.lengths(direction))
-        if plan.clips_penalty_grad and block.penalty_grad is not None:
-            penalty_norm = layout.norms(block.penalty_grad)
-            block.write_stat(Stat.PENALTY_GRAD_NORM, penalty_norm)
-            norm = torch.maximum(norm, penalty_norm)
-        factor = norm.clamp_min_(plan.clip_threshold).reciprocal_().mul_(-plan.max_update_norm)
+        factor = norm.clamp_min(plan.clip_threshold).reciprocal_().mul_(-plan.max_update_norm)
+        if block.slope is not None:
+            _measure_descent(block, block.slope, -factor, norm)
         factor = geometry.clip_per_point(x, direction, layout.spread(factor), plan.norm_bound)
-    block.penalty_grad = None
+    block.penalty_grad = block.slope = None
+    start = x.clone() if block.constraints else x
     if not is_constant(plan.weight_decay_factor, 1.0):
         x.mul_(layout.spread(plan.weight_decay_factor))
     if (zeros := block.masked) is not None:
@@ -194,12 +261,29 @@ def apply_update(block: Block, plan: Plan) -> None:
     elif geometry.is_flat:
         add_scaled_(x, direction, factor)
     else:
-        _retract_(block, direction.mul_(factor))
+        _retract_(block, direction.mul_(factor), _is_ambient(block, plan))
+    if block.constraints:
+        failed = splitting.project_(block.constraints, x, start, plan.smoothing, zeros)
+        block.write_stat(Stat.VIOLATION, failed)
 
 
-def _retract_(block: Block, moves: Tensor) -> None:
+def _measure_descent(
+    block: Block, slope: Tensor, step_size: Tensor, direction_norm: Tensor
+) -> None:
+    """Save what ``smoothing.py`` needs. No update counts as shorter than the rounding of ``x``."""
+    x, second_moment = block.x, block.state.second_moment
+    rounding = _ROUNDING * torch.finfo(x.dtype).eps * norms(x) / (step_size * direction_norm)
+    descent = step_size * slope * (1 + rounding.square_())
+    block.write_stat(Stat.DESCENT, descent.nan_to_num_(0, 0, 0))
+    # Rounding also makes gradients oppose each other, and no shorter step would cure that.
+    block.state.step_stats[:, Stat.GRAD_COSINE].masked_fill_(rounding > 1, 0)
+    if second_moment is not None:
+        step_size = step_size * second_moment.mean().rsqrt_()
+    block.write_stat(Stat.STEP_SIZE, step_size.nan_to_num(0, 0, 0))
+
+
+def _retract_(block: Block, moves: Tensor, is_ambient: bool) -> None:
     geometry = block.geometry
-    is_ambient = geometry.retracts_ambient_update and block.state.second_moment is not None
     for part, x, own in block.layout.stacks(block.x, moves):
         plans = [member.plan for member in block.members[part.members]]
         norm_bound = max(plan.norm_bound for plan in plans)

@@ -8,11 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import norms, spread, widest
+from .._tensors import norms, spread
 from ..geometry import Geometry
+from ..penalties import ProximalPenalty
+from . import feasibility
 from .block import Block
 from .coupling import Coupling
 from .dual import DualWeights
+from .splitting import Split
 from .stats import Stat
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
@@ -21,8 +24,6 @@ _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25)
 _NEGLIGIBLE_SHARE = 0.02
 # A point of fixed norm that moves by more than this share of it is another solution.
 _FARTHEST = 0.5
-# A prox is asked for its domain with a tiny t, not with zero, so it may still shrink this much.
-_NEGLIGIBLE_DISTANCE = 1e-25
 # Within this factor, gradients of different sizes are ordinary for one layer.
 _ORDINARY_RANGE = 30.0
 _SIGN_ROUNDS = 8
@@ -42,27 +43,47 @@ class Sparse(NamedTuple):
 
 def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Sparse:
     """Set the zeros of a lone block's mask, and those that its plain ``terms`` propose."""
-    importance = _importance(block) if terms else None
-    proposals = (coupling.zeros(weights, importance) for coupling, weights in terms)
-    masks = [mask for mask in proposals if mask is not None]
-    masked = block.masked
-    masks += [] if masked is None else [masked]
-    point, complete, zeros = block.x, True, None
-    if masks:
-        zeros = reduce(torch.logical_or, masks)
-        for _ in range(_SIGN_ROUNDS if block.geometry.compact else 1):
-            point, complete = set_zeros(block.geometry, block.x, zeros, masked)
+    geometry, point = block.geometry, block.x
+    penalties = [coupling.penalty for coupling, _ in terms]
+    zeros, complete = _proposed_zeros(block, terms), True
+    if geometry.is_flat:
+        for coupling, weights in terms:
+            point = coupling.low_rank(point, weights)
+    if zeros is not None:
+        start = point
+        for _ in range(_SIGN_ROUNDS if geometry.compact else 1):
+            point, complete = set_zeros(geometry, start, zeros, block.masked)
             # Returning to the manifold can push an entry across a bound at zero.
-            bounded = (coupling.penalty._into_domain(point) == 0 for coupling, _ in terms)
-            is_clear = point.abs() > _NEGLIGIBLE_DISTANCE
+            bounded = (penalty._into_domain(point) == 0 for penalty in penalties)
+            is_clear = point.abs() > feasibility.NEGLIGIBLE_DISTANCE
             crossed = reduce(torch.logical_or, (mask & is_clear for mask in bounded), zeros)
-            if not complete or crossed.equal(zeros):
+            if not (complete and geometry.compact) or crossed.equal(zeros):
                 break
             zeros = crossed
-    if block.geometry.embedded and not block.geometry.compact:
-        point = _into_domains(point, zeros, terms)
-    outside = max((_distance_outside(coupling, point) for coupling, _ in terms), default=0.0)
+    if not geometry.is_flat:
+        farthest, reached = (
+            _FARTHEST * norms(point).item(),
+            None if zeros is None else zeros & (point == 0),
+        )
+        point = feasibility.inside_manifold(geometry, point, reached, penalties, farthest)
+    elif split := [
+        (Split(c.penalty, c.memory), w.total)
+        for c, w in terms
+        if isinstance(c.penalty, ProximalPenalty)
+    ]:
+        point = feasibility.inside_flat(point, zeros, [term for term, _ in split], split[0][1])
+    outside = feasibility.distance_outside(penalties, point)
     return Sparse(point, None if zeros is None else zeros & (point == 0), complete, outside)
+
+
+def _proposed_zeros(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Tensor | None:
+    importance, masks = _importance(block) if terms else None, [block.masked]
+    for coupling, weights in terms:
+        # A prox must see the point itself, since it may tie the entries together.
+        is_prox = isinstance(coupling.penalty, ProximalPenalty)
+        masks.append(coupling.zeros(weights, None if is_prox else importance))
+    found = [mask for mask in masks if mask is not None]
+    return reduce(torch.logical_or, found) if found else None
 
 
 def _importance(block: Block) -> Tensor | None:
@@ -99,34 +120,3 @@ def set_zeros(
         if point is not None and norms(point - x).item() <= farthest:
             return point, int(point[zeros].count_nonzero()) <= _NEGLIGIBLE_SHARE * len(sizes)
     return x if masked is None else geometry.project(x), False
-
-
-def _into_domains(
-    x: Tensor, zeros: Tensor | None, terms: Sequence[tuple[Coupling, DualWeights]]
-) -> Tensor:
-    """Bring a point of flat space into the sets that the penalties confine it to."""
-    for coupling, weights in terms:
-        if not _distance_outside(coupling, x):
-            continue
-        # A bare projection could fill zeros in again, as that on the simplex does.
-        wide = coupling.proximal_point(weights)
-        wide = coupling.penalty._into_domain(wide if zeros is None else wide.masked_fill(zeros, 0))
-        x = _rounded_inwards(coupling, wide, x.dtype)
-    return x
-
-
-def _rounded_inwards(coupling: Coupling, wide: Tensor, dtype: torch.dtype) -> Tensor:
-    """The nearest value of ``dtype`` can lie just outside the set. Then try the next one."""
-    nearest = wide.to(dtype)
-    way = (coupling.penalty._into_domain(nearest) - widest(nearest)).to(dtype)
-    moves = (way.abs() > _NEGLIGIBLE_DISTANCE) & (nearest != 0)
-    inward = torch.where(moves, nearest.nextafter(way * math.inf), nearest)
-    return min(nearest, inward, key=lambda point: _distance_outside(coupling, point))
-
-
-def _distance_outside(coupling: Coupling, x: Tensor) -> float:
-    inside = coupling.penalty._into_domain(x)
-    if inside is x:
-        return 0.0
-    distance = (widest(inside) - widest(x)).abs().max().item()
-    return distance if distance > _NEGLIGIBLE_DISTANCE else 0.0

@@ -178,8 +178,11 @@ class BlockView:
         """Go on with copies of the point and the state, which only ``store`` makes real."""
         self.block.x = self.block.x.clone()
         for name, tensor in self._tensors().items():
-            if tensor is not None:
+            if tensor is not None and name != "zeros":  # Pruning writes into the mask later.
                 self._set(name, tensor.clone())
+        blocks = self.block.state.whitening_blocks
+        if any(own is not None for own in blocks):
+            self.block.state.whitening_blocks = [None if b is None else b.clone() for b in blocks]
 
     def store(self, states: OptimizerState) -> None:
         """Write the block's point to the parameters, and any new tensors to their records."""
@@ -197,7 +200,7 @@ class BlockView:
         for name, tensor in self._tensors().items():
             if tensor is not self._views.get(name):
                 self._show(name, tensor)
-        if state.whitening_blocks is not self._whitening:  # which happens in a lone first step
+        if state.whitening_blocks is not self._whitening:  # Only a lone block replaces them.
             self._show("whitening_blocks", state.whitening_blocks[0])
         for parameter, record in zip(self.parameters, self.records, strict=True):
             param_state.commit(parameter, record, states)

@@ -83,14 +83,16 @@ def _placeholders(saved: ParamState, group: Group, position: int) -> ParamState:
             image = (
                 None if shape is None else shard_like(zeros, found["step_stats"].new_zeros(shape))
             )
-        found[f"dual{index}"] = _plain(image)
+        found[f"dual{index}"] = image
         is_mapped = isinstance(term, Composed) or not geometry.embedded
         if is_mapped and isinstance(group.schedule, AutoSchedule):
-            found |= {
-                f"probe{index}": _plain(image),
-                f"jacobian_norm_sq{index}": found["step_stats"].new_zeros(()),
-            }
-    return {name: value for name, value in found.items() if value is not None and name not in saved}
+            found[f"last_image{index}"] = image
+            for name in ("smoothing", "smoothing_ratio"):
+                found[f"{name}{index}"] = found["step_stats"].new_zeros(())
+    if group.is_composed and isinstance(group.schedule, AutoSchedule):
+        found["jacobian_diagonal"] = zeros
+    # That library loads in place, so no two may share their memory.
+    return {k: v.clone() for k, v in found.items() if v is not None and k not in saved}
 
 
 def _image_shape(
@@ -175,7 +177,10 @@ def _read_records(
             record = migration.renamed(record)
         if is_text:
             record = _without_placeholders(record, layout["state"], group, name)
-        needed = [*layout["state"], *(vars(group.schedule._state_type()) if is_text else ())]
+        numbers = vars(group.schedule._state_type()).keys() - (
+            migration.ADDED if version < 4 else ()
+        )
+        needed = [*layout["state"], *(numbers if is_text else ())]
         is_whole = len(record) == layout.get("entries", len(record)) and record.keys() >= set(
             needed
         )

@@ -18,11 +18,13 @@ _SAVED = len(Stat)
 _FRESH = len(StepStats._fields) - _SAVED
 
 
-def requests(block: Block) -> list[Tensor]:
-    """The vectors that ``read`` needs from a loaded block."""
+def requests(block: Block, start: Tensor) -> list[Tensor]:
+    """The vectors that ``read`` needs from a loaded block, whose point came as ``start``."""
     layout, state = block.layout, block.state
     size = layout.norms(block.x)
-    present = size if state.average is None else weights_checksum(block, state.average).float()
+    present = (
+        size if state.average is None else weights_checksum(block, start, state.average).float()
+    )
     return [
         layout.norms(block.gradient),
         size,

@@ -16,6 +16,7 @@ from .._method.dual import DualWeights
 from .._method.zeros import sparse_point
 from .._tensors import as_complex, as_real
 from ..penalties import Composed
+from ..penalties.constraints import rounding_of
 from . import param_state
 from .block_view import BlockView
 from .groups import Group
@@ -66,14 +67,19 @@ class Change(NamedTuple):
         return self.group.parameters[self.position]
 
 
-def sparsify(groups: list[Group], states: OptimizerState, keep: bool) -> tuple[Reports, list[str]]:
+def sparsify(
+    groups: list[Group], states: OptimizerState, keep: bool
+) -> tuple[Reports, list[Warning]]:
     """Find every parameter's finished point, and only then write them all. Returns any warnings."""
     reports, changes = finished(groups, states, keep)
     gaps = list(_warnings(groups, states, reports))
     if keep and not any(c.kept is not None and whole(c.kept).any() for c in changes):
         gaps.append(
-            "sparsify(keep=True) found no zeros to keep. Train for longer or under a stronger "
-            "penalty. To keep the zeros of a pruned model, give its group a penalty, even L1(0)."
+            RuntimeWarning(
+                "sparsify(keep=True) found no zeros to keep. Train for longer or under a stronger "
+                "penalty. To keep the zeros of a pruned model, give its group a penalty, even "
+                "L1(0)."
+            )
         )
     with Uninterrupted():
         overwrite({change.parameter: change.point for change in changes})
@@ -82,16 +88,25 @@ def sparsify(groups: list[Group], states: OptimizerState, keep: bool) -> tuple[R
     return reports, gaps
 
 
-def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> Iterator[str]:
+def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> Iterator[Warning]:
     late = {g.name(at): g.sparsity for g in groups for at in g.trained() if _is_late(g, at, states)}
     if late:
-        yield (
+        yield RuntimeWarning(
             f"The ramp of {next(iter(late.values()))!r} has not reached its share for "
             f"{', '.join(late)}. Its steps count calls of step(), not micro-batches. Train for "
             "longer, or give the group a Sparsity with fewer steps and go on."
         )
-    if infeasible := [r.name for r in reports if not r.complete and r.name not in late]:
-        yield (
+    pairs = zip(reports, (p for group in groups for p in group.parameters), strict=True)
+    outside = {r.name: r.outside for r, parameter in pairs if _is_outside(r.outside, parameter)}
+    if outside:
+        yield UserWarning(
+            "sparsify() found no point nearby that meets every constraint of "
+            f"{', '.join(outside)}. Any manifold holds, but an entry is up to "
+            f"{max(outside.values()):.2g} outside a penalty's set. Train for longer, or check "
+            "that the constraints have a common point."
+        )
+    if infeasible := [r.name for r in reports if not r.complete and r.name not in late | outside]:
+        yield RuntimeWarning(
             "sparsify() found no point on the manifold nearby with all the proposed zeros for "
             f"{', '.join(infeasible)}, and set only those that fit. Train for longer, or ask for "
             "fewer zeros."
@@ -149,12 +164,18 @@ def _sparsified(
         zeros=_share_of_zeros(point),
         distance=torch.linalg.vector_norm(sparse.point - iterate).item(),
         violation=max(block.geometry.violation(sparse.point), sparse.outside),
-        complete=sparse.complete and not is_broken,
+        complete=sparse.complete and not is_broken and not _is_outside(sparse.outside, parameter),
+        outside=sparse.outside,
     )
     if sparse.point is iterate and kept is None:
         return None, report
     kept = None if kept is None else shard_like(parameter, kept[0])
     return Change(group, position, shard_like(parameter, point), kept), report
+
+
+def _is_outside(distance: float, parameter: Tensor) -> bool:
+    """Whether this distance from a penalty's set is more than the weights' rounding."""
+    return bool(distance and distance > rounding_of(whole(parameter.detach())))
 
 
 def _unmoved(group: Group, position: int, keep: bool) -> tuple[Change | None, SparsifyReport]:
@@ -216,6 +237,9 @@ def stationarity(groups: list[Group], states: OptimizerState) -> Stationarity:
             gap = coupling.gap(weight, coupling.owner.multipliers[coupling.index])
             gaps.append(torch.linalg.vector_norm(gap).item())
         for block in blocks:
+            # In a composite problem, the estimate includes the gradient of a Composed term.
+            if not getattr(block.schedule_state, "composite_rate", 0):
+                block.penalty_grad = update.added(block.penalty_grad, block.composed_grad)
             direction = update.tangent_with_penalty(block, block.x, block.state.estimate)
             gradients += block.lengths(direction).tolist()
     if not gradients:

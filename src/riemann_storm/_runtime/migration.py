@@ -69,14 +69,9 @@ def renamed(old: Mapping[str, Any], like: Mapping[str, Any] | None = None) -> di
         return dict(old)
     names = _AUTO_NAMES if "dual_scale" in state else _NAMES
 
-    def new_name(key: Any) -> Any:
-        if isinstance(key, str) and (term := re.fullmatch(r"gain(\d+)", key)):
-            return f"jacobian_norm_sq{term[1]}"
-        return names.get(key, key)
-
-    new = {new_name(key): value for key, value in old.items()}
+    new = {names.get(key, key): value for key, value in old.items()}
     if like is None and "absent" in new:  # Version 2 listed its placeholders.
-        new["absent"] = list(map(new_name, new["absent"]))
+        new["absent"] = [names.get(key, key) for key in new["absent"]]
     return new
 
 
@@ -97,30 +92,68 @@ def unflattened(flat: Mapping[str, Any]) -> dict[str, Any]:
     return {"state": {n: under(f"state.{n}.") for n in names}, "param_groups": saved_groups}
 
 
+def is_up_to_date(record: Mapping[str, Any]) -> bool:
+    """Each version has had its own number of statistics."""
+    return "step_stats" in record and len(record["step_stats"]) == len(Stat)
+
+
 def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str, Any]:
-    """Complete a ``renamed`` state of version 1 or 2, in a copy. Any other is returned as it is."""
-    if "pattern_checksum" in record or "estimate" not in record:
+    """Complete a ``renamed`` state in a copy, unless it is of this version or has no tensors."""
+    if is_up_to_date(record) or "estimate" not in record:
         return record
     placeholders = {"absent", *record.get("absent", ())}
     old = {name: value for name, value in record.items() if name not in placeholders}
     first = group.first_tensors(position, old["estimate"])
-    if "step_stats" in old:
-        return _from_version_2(old, first, group)
-    return _from_version_1(old, first, group)
+    if "pattern_checksum" in old:
+        new = _with_stats(old, first, group, _STATS_3)
+    elif "step_stats" in old:
+        new = _from_version_2(old, first, group)
+    else:
+        new = _from_version_1(old, first, group)
+    return _without_power_iteration(new, len(group.terms))
 
 
-# The columns of version 2's statistics.
-_STATS_2 = [
-    Stat.DIRECTION_NORM,
-    Stat.PENALTY_GRAD_NORM,
-    Stat.VIOLATION,
-    Stat.DUAL_CHANGE,
-    Stat.IS_SUBSPACE_LOSS,
-    Stat.GRAD_COSINE,
-    Stat.NOISE_RATIO,
-    Stat.PRECONDITIONER_SCALE,
-    Stat.NORM_GROWTH,
-]
+#: The numbers that version 3 did not have.
+ADDED = {
+    "is_whole_network",
+    "composite_rate",
+    "is_searching",
+    "iterations",
+    "primal_movement_ema",
+    "dual_movement_ema",
+    "kink_share_ema",
+    "dual_swing_ema",
+}
+# The columns of each version's statistics. One of them measured a rule that is gone.
+_STATS_3 = [*list(Stat)[: Stat.DESCENT], None, *list(Stat)[Stat.WEIGHTS_CHECKSUM :]]
+_STATS_2 = [Stat.DIRECTION_NORM, Stat.PENALTY_GRAD_NORM, Stat.VIOLATION, None]
+_STATS_2 += [Stat.IS_SUBSPACE_LOSS, *list(Stat)[Stat.GRAD_COSINE : Stat.AVERAGE_LAG_COSINE]]
+
+
+def _with_stats(
+    old: dict[str, Any], first: dict[str, Any], group: Group, columns: list[Stat | None]
+) -> dict[str, Any]:
+    stats = first["step_stats"]
+    for column, value in zip(columns, whole(old["step_stats"]), strict=True):
+        if column is not None:
+            stats[column] = value
+    return vars(group.schedule._state_type()) | old | {"step_stats": stats}
+
+
+def _without_power_iteration(new: dict[str, Any], terms: int) -> dict[str, Any]:
+    """A term with a map now has its own ``beta``, which was a product with the map's gain."""
+    if "smoothing" not in new:
+        return new
+    # A lagging dual variable had shortened the step, which only a composite problem's does now.
+    new["is_whole_network"] = new.pop("balance", 1.0) == 1 and new["is_in_network"]
+    for index in range(terms):
+        new.pop(f"probe{index}", None)
+        gain = new.pop(f"gain{index}", None)
+        if gain is not None and gain > 0 and new.get(f"dual{index}") is not None:
+            new[f"smoothing{index}"] = terms * new["smoothing"] * gain
+    return new
+
+
 # Version 2 had no layer-wise factor, which may now raise a rate by this much at once. The warm-up
 # factor makes up for that, and then recovers.
 _WARMUP_DIVISOR_2 = 4.0
@@ -130,9 +163,7 @@ _DECAY_MULTIPLE_2 = 2.0
 
 def _from_version_2(old: dict[str, Any], first: dict[str, Any], group: Group) -> dict[str, Any]:
     """It had no average, which starts at the next step, and did not detect pretrained weights."""
-    stats = first["step_stats"]
-    stats[list(map(int, _STATS_2))] = whole(old["step_stats"]).to(stats)
-    new = vars(group.schedule._state_type()) | old | {"step_stats": stats}
+    new = _with_stats(old, first, group, _STATS_2)
     if "warmup_factor" in old and old["step"]:
         new.update(warmup_factor=old["warmup_factor"] / _WARMUP_DIVISOR_2, warmup_strictness=1.0)
         new["decay_step"] *= _DECAY_MULTIPLE_2 if "second_moment" in old else 1

@@ -16,7 +16,7 @@ from .._tensors import as_real, is_column_major
 from ..penalties import Penalty
 from ..schedules import PaperSchedule
 from .groups import Group
-from .migration import up_to_date
+from .migration import is_up_to_date, up_to_date
 from .precision import HALF, working_dtype
 from .sharding import is_sharded, local, shard_like
 
@@ -45,7 +45,7 @@ def current(group: Group, position: int, states: OptimizerState) -> ParamState:
     record = states.get(parameter) or {}
     is_paper, is_half = isinstance(group.schedule, PaperSchedule), parameter.dtype in HALF
     if (
-        "pattern_checksum" in record  # which versions 1 and 2 lacked
+        is_up_to_date(record)
         and record["step"]
         and (record.get("beta1") is not None) == is_paper
         and (record.get("average") is not None) == group.averages

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._method import initial_stats, update
+from .._method import initial_stats, masking, update
 from .._method.block import Block
 from .._method.plan import Plan
 from ..schedules import Setting, auto
@@ -71,10 +71,12 @@ def step(
                 if work.group.sparsity is not None:
                     sparsity_ramp.prune(work.group, work.records, work.views, states)
                 for view, block in zip(work.views, work.blocks, strict=True):
-                    if block.geometry.embedded:
+                    if not _can_fail(block):
                         if not view.is_loaded:
                             view.load(previous)
                         update.take_step(block, work.setting.terms, plans[block], remember)
+                    elif block.members[0].newly_pruned and block.masked is not None:
+                        masking.restore_(block, block.masked)
                     view.store(states)
                     view.unload()
             _forget_resting(works, states)
@@ -102,15 +104,16 @@ def _view_group(
 
 def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list[Tensor]]:
     vectors, kept = [], 0
+    starts: dict[Block, Tensor] = {}  # The points as they came, if a schedule may replace them.
     for work in (work for work in works if work.blocks):
         weights = [own for term in work.setting.terms if (own := term._weights()) is not None]
         first = work.blocks[0]
-        first.must_be_finite += [
-            own.min().expand(len(first.members)) for own in weights
-        ]  # NaN if any is
+        # The minimum is NaN if any entry is.
+        first.must_be_finite += [own.min().expand(len(first.members)) for own in weights]
         if runs_before_read := work.group.runs_before_read:
             for view in work.views:
                 view.load(previous)
+            starts = {block: block.x for block in work.blocks}
             _replace_weights(work.setting, [own.to(first.x) for own in weights])
             work.group.schedule._prepare(work.blocks, work.setting)
         for view, block in zip(work.views, work.blocks, strict=True):
@@ -122,7 +125,7 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
                 block.must_be_finite.append(
                     block.lengths(block.geometry.tangent(block.x, block.gradient))
                 )
-            vectors.append(device_transfer.requests(block))
+            vectors.append(device_transfer.requests(block, starts.pop(block, block.x)))
             kept += block.x.numel()
             if kept > _MOST_KEPT and not runs_before_read:
                 view.unload()
@@ -161,9 +164,14 @@ def _is_sound(
                     stacklevel=4,
                 )
                 return False
-            if (
-                block.geometry.compact and block.masked is None
-            ):  # a quick test for overwritten weights
+            if block.constraints and block.members[0].stats.violation:
+                warnings.warn(
+                    f"StoRADARM left {work.group.label(block.members[0].position)} as it was in "
+                    "the last step, because its prox returned NaN or infinity.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+            if block.geometry.compact and block.masked is None:  # A test for overwritten weights.
                 for member in block.members:
                     square = block.geometry.squared_norm(member.shape)
                     if square and abs(member.stats.param_norm**2 - square) > 0.01 * square:
@@ -174,10 +182,10 @@ def _is_sound(
 def _plan(
     works: list[_Work], blocks: list[Block], previous: Mapping[Tensor, Tensor], remember: bool
 ) -> dict[Block, Plan]:
-    """A foreign manifold's own code can raise, so its blocks also move here, on copies."""
-    foreign = [(w, b) for w in works for b in w.views if not b.block.geometry.embedded]
+    """Make the plans. A block whose update can raise also moves here, on copies."""
+    fallible = [(w, b) for w in works for b in w.views if _can_fail(b.block)]
     before = (
-        [(own, dict(own)) for work in works for own in work.records.values()] if foreign else []
+        [(own, dict(own)) for work in works for own in work.records.values()] if fallible else []
     )
     try:
         auto.compare_parameters(blocks)
@@ -190,7 +198,7 @@ def _plan(
         plans = dict(zip(blocks, merged, strict=True))
         for work in (work for work in works if work.blocks and weights):
             _replace_weights(work.setting, placed)
-        for work, view in foreign:
+        for work, view in fallible:
             if not view.is_loaded:
                 view.load(previous)
             view.detach()
@@ -200,6 +208,13 @@ def _plan(
             record.update(saved)
         raise
     return plans
+
+
+def _can_fail(block: Block) -> bool:
+    """Whether the update runs the user's code, as a foreign manifold or a prox."""
+    if not block.geometry.embedded:
+        return True
+    return bool(block.constraints) and any(term.penalty._can_fail for term in block.constraints)
 
 
 def _forget_resting(works: list[_Work], states: OptimizerState) -> None:

@@ -21,6 +21,7 @@ class Penalty(ABC):
 
     #: The dual step runs code that can raise, so it must come before a step writes anything.
     _can_fail: ClassVar[bool] = False
+    _is_composed: ClassVar[bool] = False
 
     def value(self, x: Tensor) -> Tensor:
         """``h(x)`` as a tensor with no dimensions."""
@@ -38,13 +39,13 @@ class Penalty(ABC):
         ``weight`` holds each member's ``w``.
         """
 
-    def _points(self, v: Tensor, weight: Scalars) -> Tensor:
-        """The prox of ``w h`` at ``w v``."""
-        return weight * (v - self._dual_step(v.clone(), weight))
-
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor | None:
         """Where the prox of ``w h`` at ``w v`` is zero; None if ``h`` makes no zeros."""
         return None
+
+    def _low_rank(self, x: Tensor, v: Tensor) -> Tensor:
+        """``x`` with the rank that the prox of ``w h`` at ``w v`` has, if ``h`` lowers ranks."""
+        return x
 
     def _without_shrinkage(self) -> "Penalty | None":
         """What goes on acting once the zeros are fixed."""
@@ -146,11 +147,7 @@ class ScaledPenalty(Penalty):
 
     def _weights_fit(self, shape: tuple[int, ...]) -> bool:
         """Whether the strength broadcasts to ``shape``."""
-        if isinstance(self._strength, float):
-            return True
-        own = self._strength.shape
-        pairs = zip(reversed(own), reversed(shape), strict=False)
-        return len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
+        return isinstance(self._strength, float) or broadcasts(self._strength.shape, shape)
 
     def _refuse_weights(self, shape: tuple[int, ...], each: str) -> ValueError:
         return ValueError(
@@ -165,6 +162,12 @@ class ScaledPenalty(Penalty):
         shown = f"<{tuple(strength.shape)} weights>" if isinstance(strength, Tensor) else strength
         settings = "".join(f", {key}={value}" for key, value in self._settings().items())
         return f"{type(self).__name__}({shown}{settings})"
+
+
+def broadcasts(own: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether a tensor of the first shape broadcasts to the second."""
+    pairs = zip(reversed(own), reversed(shape), strict=False)
+    return len(own) <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
 
 
 def axes_of(dim: int | Sequence[int]) -> tuple[int, ...]:

@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, norms, spread
+from .._tensors import Scalars, norms, spread, widest
 from .base import ScaledPenalty, axes_of, distinct_axes
+from .simplex import as_rows, onto_simplex
 
 
 class _Shrinking(ScaledPenalty):
@@ -124,24 +125,48 @@ class Max(ScaledPenalty):
         return self._strength_for(stack) * stack.reshape(len(stack), -1).amax(1).sum()
 
     def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
-        return _onto_simplex(v, self._strength_for(v))
+        return onto_simplex(v, self._strength_for(v))
 
 
 class LInf(ScaledPenalty):
-    """``strength`` times the largest absolute entry."""
+    """``strength`` times the largest absolute entry, or with ``dim`` the sum of each group's.
+
+    Args:
+        strength: a number.
+        dim: the axes that one group spans, as in :class:`GroupL1`. The default is all of them.
+    """
+
+    # Pickles from before this option lack it.
+    dim: tuple[int, ...] | None = None
+
+    def __init__(
+        self, strength: float | Tensor = 1.0, dim: int | Sequence[int] | None = None
+    ) -> None:
+        super().__init__(strength)
+        self.dim = None if dim is None else axes_of(dim)
 
     def _total(self, stack: Tensor) -> Tensor:
-        return self._strength_for(stack) * stack.reshape(len(stack), -1).abs().amax(1).sum()
+        return self._strength_for(stack) * as_rows(stack, self.dim).abs().amax(1).sum()
 
     def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         sizes = v.abs()
-        on_face = _onto_simplex(sizes, self._strength_for(v))
+        on_face = onto_simplex(sizes, self._strength_for(v), self.dim)
         # Inside the L1 ball the simplex lies further out, so the minimum keeps the point.
         return torch.minimum(on_face, sizes).copysign(v)
 
+    def _check(self, shape: torch.Size) -> None:
+        if self.dim is not None:
+            distinct_axes("LInf", self.dim, shape)
+
+    def _settings(self) -> dict[str, Any]:
+        return {} if self.dim is None else {"dim": list(self.dim)}
+
 
 class NuclearNorm(ScaledPenalty):
-    """``strength`` times the sum of the singular values, taken over the last two axes."""
+    """``strength`` times the sum of the singular values, taken over the last two axes.
+
+    ``sparsify()`` sets the small singular values to zero, so the matrix has an exactly low rank.
+    """
 
     _can_fail = True
 
@@ -153,6 +178,13 @@ class NuclearNorm(ScaledPenalty):
         left, values, right = torch.linalg.svd(v.nan_to_num(0, 0, 0), full_matrices=False)
         clipped = values.unsqueeze(-2).clamp(max=self._strength_for(v))
         return (left * clipped) @ right
+
+    def _low_rank(self, x: Tensor, v: Tensor) -> Tensor:
+        is_kept = torch.linalg.svdvals(widest(v)) > self._strength_for(v)
+        if is_kept.all():
+            return x
+        left, values, right = torch.linalg.svd(widest(x), full_matrices=False)
+        return ((left * (values * is_kept).unsqueeze(-2)) @ right).to(x.dtype)
 
     def _check(self, shape: torch.Size) -> None:
         if len(shape) < 2:
@@ -205,13 +237,3 @@ class Hinge(ScaledPenalty):
 def _into_ball(v: Tensor, lengths: Tensor, radius: Any) -> Tensor:
     """Project ``v``, whose norms are ``lengths``, on a 2-norm ball."""
     return v.mul_((radius / lengths).nan_to_num_(0.0).clamp_(max=1))  # 0/0 at zero strength
-
-
-def _onto_simplex(v: Tensor, total: Any) -> Tensor:
-    """Project each member of ``v`` on ``{y >= 0, sum(y) = total}``."""
-    rows = v.reshape(len(v), -1)
-    # A common offset changes nothing. Removing it first keeps large entries from drowning `total`.
-    rows = rows - rows.amax(1, keepdim=True)
-    counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
-    levels = (rows.sort(descending=True).values.cumsum(1) - total) / counts
-    return (rows - levels.amax(1, keepdim=True)).relu().view(v.shape)

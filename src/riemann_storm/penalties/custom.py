@@ -8,13 +8,11 @@ from torch import Tensor
 
 from .._tensors import Scalars, widest
 from .base import Penalty
+from .proximal import VANISHING, ProximalPenalty
 from .sparsity import Sparsity
 
-# As t vanishes, a prox becomes the projection on the domain of h.
-_VANISHING = 1e-30
 
-
-class Prox(Penalty):
+class Prox(ProximalPenalty):
     """Your own convex penalty ``h``, given by its proximal map.
 
     Args:
@@ -47,25 +45,14 @@ class Prox(Penalty):
             )
         return torch.stack(values).sum()
 
-    def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
-        # Moreau's identity. It subtracts nearly equal numbers, hence the wide dtype.
-        return (widest(v) - self._points(v, weight) / weight).to(v.dtype)
-
-    def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
-        return self._points(v, weight) == 0
-
     def _without_shrinkage(self) -> Penalty:
-        return Prox(lambda v, t: self.prox(v, torch.full_like(t, _VANISHING)))
+        return Prox(lambda v, t: self.prox(v, torch.full_like(t, VANISHING)))
 
-    def _into_domain(self, x: Tensor) -> Tensor:
-        points = torch.stack([self._point(v, v.new_tensor(_VANISHING)) for v in widest(x)])
-        return torch.where(points.isfinite(), points, x)
-
-    def _points(self, v: Tensor, weight: Scalars) -> Tensor:
-        # The arguments are temporaries, so a prox that works in place does no harm.
-        wide = widest(v)
-        steps = wide.new_ones(len(v), *(1,) * (v.ndim - 1)) * weight
-        members = zip(wide * steps, steps.flatten(), strict=True)
+    def _prox(self, stack: Tensor, t: Scalars) -> Tensor:
+        # The arguments are copies, so a prox that works in place does no harm.
+        wide = widest(stack)
+        steps = wide.new_ones(len(wide), *(1,) * (wide.ndim - 1)) * t
+        members = zip(wide, steps.flatten(), strict=True)
         return torch.stack([self._point(*member) for member in members])
 
     def _point(self, v: Tensor, t: Tensor) -> Tensor:
@@ -101,6 +88,7 @@ class Composed:
     """
 
     _can_fail = True
+    _is_composed = True
 
     def __init__(self, penalty: Penalty, fn: Callable[..., Tensor], *, joint: bool = False) -> None:
         if not isinstance(penalty, Penalty):

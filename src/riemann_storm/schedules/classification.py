@@ -8,6 +8,10 @@ from .._method.initial_stats import MOST_VECTORS
 from .mode import is_layer
 from .state import Changes
 
+#: One or two large matrices can be an image, a basis or a factorisation. From this many parameters
+#: on they are a network, unless all are orthogonal and a ``Composed`` term is the whole objective.
+MIN_NETWORK_PARAMETERS = 3
+
 
 def classify(newcomers: Sequence[Member]) -> list[Changes]:
     """Return the state of parameters that take their first step together.
@@ -22,6 +26,8 @@ def classify(newcomers: Sequence[Member]) -> list[Changes]:
     pretrained, new = len(widths), verdicts.count(False)
     limit = finetune_limit(statistics.median(widths)) if widths else 1.0
     is_network = any(is_layer(member.rank) for member in newcomers)
+    is_free = any(m.stats.grad_norm or not m.geometry.compact for m in newcomers)
+    is_whole_network = is_network and is_free and len(newcomers) >= MIN_NETWORK_PARAMETERS
     found = []
     for member, verdict in zip(newcomers, verdicts, strict=True):
         is_pretrained = pretrained > new if verdict is None else verdict
@@ -32,6 +38,7 @@ def classify(newcomers: Sequence[Member]) -> list[Changes]:
                 "finetune_limit": limit if is_pretrained else 1.0,
                 "warmup_strictness": warmup_strictness(is_pretrained, is_new, new + pretrained > 0),
                 "is_in_network": is_network,
+                "is_whole_network": is_whole_network,
                 "is_embedding": not member.geometry.compact
                 and is_embedding(member.shape, member.stats.zero_grad_rows),
             }

@@ -19,8 +19,6 @@ class DualState(NamedTuple):
     smoothing: float
     #: The user's ``lr``, as far as ``beta`` has followed it down.
     dual_lr: float
-    #: The factor by which a lagging dual variable has shortened the step.
-    balance: float
 
 
 #: The first ``beta``, over the norm of the weights divided by the gradient's. With much more, a
@@ -55,6 +53,18 @@ def stability_eps(step_size: float, lr: float, smoothing: float, stretch: float)
     return 0.5 * DAMPING * stretch * lr * step_size / smoothing
 
 
+#: A constraint's gradient has no bound, and on a curved manifold it bends the objective. So this
+#: share of its root mean square is added to ``eps``.
+PENALTY_GRAD_SHARE = 0.7
+
+
+def curvature_eps(
+    step_size: float, rate: float, penalty_grad_norm: float, root_size: float
+) -> float:
+    """Return what a constraint on a manifold adds to ``eps``."""
+    return PENALTY_GRAD_SHARE * step_size / rate * penalty_grad_norm / root_size
+
+
 #: Entries on their way to zero would saturate if ``beta`` followed a falling ``lr`` faster than
 #: this share of ``1 / T``.
 LR_FOLLOWING = 0.06
@@ -76,11 +86,9 @@ def next_state(
         lr = max(lr, old.dual_lr * (1 - LR_FOLLOWING * dual_weight(step_size, smoothing)))
     dual_lr = max(lr, MIN_DUAL_LR)
     wanted = DAMPING * (memory - 0.5) * unit_step_size * dual_lr
-    if old.balance < 1:
-        wanted = min(wanted, smoothing)
     if wanted > 0:
         smoothing = min(max(wanted, SMOOTHING_DECAY**decay_speed * smoothing, 1e-30), 1e30)
-    return DualState(step_size, smoothing, dual_lr, old.balance)
+    return DualState(step_size, smoothing, dual_lr)
 
 
 #: The steps for which a persistent gradient keeps ``beta`` from falling.

@@ -53,19 +53,19 @@ MAX_NOISE_RATIO = 0.001**-2
 def with_stats(old: MovingAverages, stats: StepStats, interval: int) -> MovingAverages:
     """Return the averages with the statistics that are collected every ``interval`` steps."""
     weight = max(EMA_WEIGHT, min(interval / old.num_gradients, 1.0))
-    noise_ratio = _lerp(old.noise_ratio_ema, stats.noise_ratio, weight)
+    noise_ratio = lerp(old.noise_ratio_ema, stats.noise_ratio, weight)
     return MovingAverages(
         num_gradients=old.num_gradients,
         grad_norm_ema=old.grad_norm_ema,
-        grad_cosine_ema=_lerp(old.grad_cosine_ema, stats.grad_cosine, weight),
+        grad_cosine_ema=lerp(old.grad_cosine_ema, stats.grad_cosine, weight),
         noise_ratio_ema=min(noise_ratio, MAX_NOISE_RATIO),
-        norm_growth_ema=_lerp(old.norm_growth_ema, stats.norm_growth, EMA_WEIGHT),
-        average_lag_ema=_lerp(old.average_lag_ema, stats.average_lag_cosine, weight),
+        norm_growth_ema=lerp(old.norm_growth_ema, stats.norm_growth, EMA_WEIGHT),
+        average_lag_ema=lerp(old.average_lag_ema, stats.average_lag_cosine, weight),
         preconditioner_scale=stats.preconditioner_scale or old.preconditioner_scale,
     )
 
 
-def _lerp(old: float, new: float, weight: float) -> float:
+def lerp(old: float, new: float, weight: float) -> float:
     return old + weight * (new - old)
 
 

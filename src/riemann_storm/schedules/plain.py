@@ -54,9 +54,7 @@ def plan_plain(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Chan
         max_norm = min(max_norm, CHOLESKY_MAX_NORM, adagrad.search_update_limit(step_size * norm))
 
     if setting.terms:
-        # The Jacobian of a Composed map can grow a thousandfold while D stays small. beta would
-        # grow with it and freeze the dual variable, so the penalty's gradient limits the step too.
-        steepest = max(norm, stats.penalty_grad_norm) if has_history else ema.grad_norm_ema
+        steepest = norm if has_history else ema.grad_norm_ema
         unit = min(step_size, max_norm / steepest) if steepest else 0.0
         settled = adagrad.steps_since_search(decay_step) if is_search else decay_step
         memory = dual.plain_memory(ema.noise_ratio_ema, min(settled, ema.num_gradients))
@@ -76,7 +74,6 @@ def plan_plain(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Chan
         orthogonality_error=(lr * max_norm) ** 2,
         max_update_norm=lr * max_norm,
         clip_threshold=max(max_norm / step_size, adagrad.TINY),
-        clips_penalty_grad=setting.is_composed,
         grad_scale=grad_scale,
         momentum_weight=momentum.plain_weight(step, ema.num_gradients),
         max_correction=momentum.MAX_CORRECTION,

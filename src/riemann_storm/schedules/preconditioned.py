@@ -6,7 +6,7 @@ from .._method.block import Member
 from .._method.coupling import is_penalised
 from .._method.plan import Plan
 from .._method.preconditioner import EPS
-from . import averaging, composed, dual, limits, momentum, moving_averages, preconditioning, rate
+from . import averaging, dual, limits, momentum, moving_averages, preconditioning, rate
 from .base import Setting
 from .mode import Mode
 from .moving_averages import MovingAverages
@@ -14,8 +14,6 @@ from .state import AutoState, Changes, dual_state_of, moving_averages_of
 
 #: Collecting statistics costs about half a step, so it happens once in this many.
 STATS_INTERVAL = 3
-#: ``weight_decay`` acts as it does under AdamW at this learning rate, which is AdamW's default.
-WEIGHT_DECAY_RATE = 1e-3
 
 
 class _Rate(NamedTuple):
@@ -43,7 +41,7 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> tuple[P
 
     eps = EPS
     if stats.penalty_grad_norm:
-        eps += composed.penalty_eps(
+        eps += dual.curvature_eps(
             step_size, own_rate.value, stats.penalty_grad_norm, member.root_size
         )
     damping = preconditioning.whitening_damping(has_penalty, ema.noise_ratio_ema, step)
@@ -76,7 +74,7 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> tuple[P
         lag_cosine=ema.average_lag_ema,
         chance=moving_averages.chance_cosine(member.root_size),
     )
-    decay_rate = WEIGHT_DECAY_RATE * lr * own_rate.finetune_factor
+    decay_rate = rate.WEIGHT_DECAY_RATE * lr * own_rate.finetune_factor
     plan = Plan(
         norm_bound=lr * limit.max_update_norm,
         orthogonality_error=error * lr * limit.max_update_norm,
@@ -118,11 +116,15 @@ def _rate(
     if not member.geometry.compact:
         norm_growth = moving_averages.excess_norm_growth(ema.norm_growth_ema, member.root_size)
 
-    param_rms = _param_rms(member, setting, norm_growth, has_penalty and not is_layer)
+    param_rms = _param_rms(member, norm_growth, has_penalty and not is_layer)
     peak_lr = max(state.peak_lr, setting.peak_lr)
     finetune_factor = rate.finetune_factor(state.finetune_limit, peak_lr)
     decay_step = rate.next_decay_step(
-        state.decay_step, lr=setting.lr, last_lr=state.last_lr, grad_persistence=persistence
+        state.decay_step,
+        lr=setting.lr,
+        last_lr=state.last_lr,
+        grad_persistence=persistence,
+        regression_cosine=ema.grad_cosine_ema if mode is Mode.REGRESSION else 0.0,
     )
     threshold = rate.warmup_threshold(
         strictness=state.warmup_strictness,
@@ -139,11 +141,8 @@ def _rate(
     )
     warmup_factor = rate.next_warmup_factor(state.warmup_factor, warmup_growth)
 
-    growth_boost, penalty_boost, pruning_boost = 1.0, 0.0, 1.0
-    if not setting.is_composed:  # The dual variable of such a term could not keep up.
-        growth_boost = rate.growth_boost(
-            norm_growth, state.relative_sensitivity, ema.grad_cosine_ema
-        )
+    growth_boost = rate.growth_boost(norm_growth, state.relative_sensitivity, ema.grad_cosine_ema)
+    penalty_boost, pruning_boost = 0.0, 1.0
     if is_layer and has_penalty and not state.is_pretrained:
         penalty_boost = rate.penalty_boost(ema.noise_ratio_ema, decay_step)
     if is_layer and state.current_sparsity and not state.is_mask_fixed:
@@ -170,9 +169,7 @@ def _rate(
     }
 
 
-def _param_rms(
-    member: Member, setting: Setting, norm_growth: float, is_penalised_thin: bool
-) -> float:
+def _param_rms(member: Member, norm_growth: float, is_penalised_thin: bool) -> float:
     state: AutoState = member.schedule_state
     rms = member.stats.param_norm / member.root_size
     if member.geometry.compact:
@@ -185,9 +182,8 @@ def _param_rms(
             is_penalised_thin=is_penalised_thin,
             embedding_dim=member.shape[1] if state.is_embedding and not state.is_pretrained else 0,
         )
-    # Otherwise a far start would set the size of a regression's late oscillations. Under a
-    # Composed term, shrinking would slow it down.
-    may_shrink = is_penalised_thin and state.is_settling and not setting.is_composed
+    # Otherwise a far start would set the size of a regression's late oscillations.
+    may_shrink = is_penalised_thin and state.is_settling
     return rate.next_param_rms(state.param_rms, rms, norm_growth=norm_growth, may_shrink=may_shrink)
 
 

@@ -27,6 +27,10 @@ def learning_rate(
     return scheduled * (warmup_factor * layerwise_factor * boost)
 
 
+#: ``weight_decay`` acts as it does under AdamW at this learning rate, which is AdamW's default.
+WEIGHT_DECAY_RATE = 1e-3
+
+
 # The size of the weights
 
 #: The least size in a network. More wrecks a SIREN, which starts small on purpose, and lets a
@@ -95,15 +99,27 @@ def decay_divisor(decay_step: float) -> float:
     return math.sqrt(1 + decay_step / DECAY_STEPS)
 
 
+#: A regression reaches its minimum, so its rate decays faster by this times a negative cosine.
+#: Otherwise BatchNorm's statistics, which follow the oscillating weights, miss their average.
+OSCILLATION_DECAY = 12.0
+
+
 def next_decay_step(
-    previous: float, *, lr: float, last_lr: float, grad_persistence: float
+    previous: float,
+    *,
+    lr: float,
+    last_lr: float,
+    grad_persistence: float,
+    regression_cosine: float = 0.0,
 ) -> float:
     """Count one step, less the part of the decay that the user's scheduler has just done.
 
     While the gradient persists the count runs backwards, so that a changed problem is followed.
+    ``regression_cosine`` is the average gradient cosine of a regression, and 0 in other modes.
     """
     scheduled = 1 - lr / last_lr if lr < last_lr else 0.0
     forwards = max(1 - 2 * (DECAY_STEPS + previous) * scheduled, 0.0)
+    forwards *= 1 + OSCILLATION_DECAY * max(-regression_cosine, 0.0)
     return max(previous + forwards - grad_persistence * (1 + previous / DECAY_STEPS), 0.0)
 
 

@@ -28,6 +28,8 @@ class AutoState(ScheduleState):
     is_pretrained: bool = False
     #: Whether the parameter came to the optimizer together with a network's layer.
     is_in_network: bool = False
+    #: Whether there were enough such parameters to take a ``Composed`` term as a network would.
+    is_whole_network: bool = False
     #: From 0 to 1, how much evidence the warm-up asks for before it raises the rate.
     warmup_strictness: float = 0.0
     #: The largest share of the usual learning rate that the parameter may have.
@@ -76,7 +78,17 @@ class AutoState(ScheduleState):
     step_size: float = 0.0
     smoothing: float = 0.0
     dual_lr: float = 0.0
-    balance: float = 1.0
+
+    # These belong to a composite problem: see composite.py.
+
+    #: The learning rate over ``param_rms``. It is 0 in any other mode.
+    composite_rate: float = 0.0
+    is_searching: bool = False
+    iterations: float = 1.0
+    primal_movement_ema: float = 0.0
+    dual_movement_ema: float = 0.0
+    kink_share_ema: float = 0.0
+    dual_swing_ema: float = 0.0
 
 
 _MOVING_AVERAGES, _DUAL_STATE = attrgetter(*MovingAverages._fields), attrgetter(*DualState._fields)

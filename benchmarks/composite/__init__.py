@@ -1,0 +1,1 @@
+"""Problems whose nonsmooth term acts on a function of the parameters."""

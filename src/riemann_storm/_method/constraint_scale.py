@@ -1,0 +1,61 @@
+"""The size of the multiplier of a ``Composed`` term whose ``h`` is a constraint.
+
+Outside its set a constraint has no subgradient, and its multiplier ``distance / beta`` has no
+bound. Left alone it would drown the loss. But at a solution its gradient only cancels the rest of
+the objective's, so it never needs to be much larger than that.
+"""
+
+import torch
+from torch import Tensor
+
+from .._tensors import norms
+from .coupling import MappedCoupling
+
+# The most that a violated constraint's gradient may be, over the rest of the objective's.
+_MAX_RATIO = 4.0
+# A prox that stands in for the projection on its domain may still shrink by a trace.
+_NEGLIGIBLE = 1e-20
+
+
+def violation(coupling: MappedCoupling) -> Tensor | None:
+    """Return ``A(x)`` less its projection on the domain of ``h``, unless that is everything."""
+    if (inside := coupling.penalty._into_domain(coupling.image)) is coupling.image:
+        return None
+    outside = coupling.image - inside.to(coupling.image)
+    return outside.masked_fill_(outside.abs() < _NEGLIGIBLE, 0)
+
+
+def balanced_smoothing(coupling: MappedCoupling, outside: Tensor, fallback: float) -> Tensor:
+    """Return the ``beta`` at which the constraint's gradient is as large as the rest, or 0.
+
+    ``fallback`` stands in for the rest's norm if it has no gradient, as at its own minimum.
+    """
+    return _joint_norm(coupling.vjp(outside), outside) / _rest_norm(coupling, fallback)
+
+
+def clip_factor(
+    coupling: MappedCoupling,
+    multiplier: Tensor,
+    gradients: list[Tensor],
+    growth: float,
+    fallback: float,
+) -> Tensor:
+    """Return the factor on a multiplier and its ``gradients`` while the constraint is violated.
+
+    The multiplier may always exceed the dual variable by the share ``growth``, so that it can reach
+    any size.
+    """
+    by_gradient = _MAX_RATIO * _rest_norm(coupling, fallback) / _joint_norm(gradients, multiplier)
+    by_dual = (1 + growth) * norms(coupling.dual) / norms(multiplier)
+    return torch.fmax(by_gradient, by_dual).clamp_(max=1)[0]
+
+
+def _rest_norm(coupling: MappedCoupling, fallback: float) -> Tensor:
+    """The size of the gradients that the blocks have so far."""
+    parts = (g for b in coupling.blocks for g in (b.gradient, b.penalty_grad, b.composed_grad))
+    norm = _joint_norm([part for part in parts if part is not None], coupling.image)
+    return norm.masked_fill_(norm == 0, fallback)
+
+
+def _joint_norm(stacks: list[Tensor], like: Tensor) -> Tensor:
+    return norms(torch.cat([norms(stack).to(like) for stack in stacks])[None])
