@@ -81,10 +81,12 @@ RULES = {
     "spike clipping": Rule({"adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
     "end of the descent's decay": Rule({"adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
     "penalty's share of eps": Rule(
-        {"composed.PENALTY_GRAD_SHARE": 0.0}, "penalties.py thousandfold"
+        {"dual.PENALTY_GRAD_SHARE": 0.0}, "constraints.py stiefel or sphere"
     ),
-    "balance": Rule({"composed.BALANCE_POWER": 0.0}, "default_step.py trend and 50"),
-    "inner iterations": Rule({"composed.MAX_INNER_ITERATIONS": 1}, "default_step.py trend and 50"),
+    "balance": Rule({"composed.BALANCE_STEPS": 0.0}, "composite.py convex"),
+    "annealing": Rule({"composed.ANNEALING": 0.0}, "composite.py sharp"),
+    "Jacobian's diagonal": Rule({"composed.JACOBIAN_WEIGHT": 1e-9}, "composite.py convex or stack"),
+    "inner iterations": Rule({"composed.MAX_ITERATIONS": 1}, "default_step.py trend and 50"),
 }
 
 

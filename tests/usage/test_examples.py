@@ -106,9 +106,19 @@ def test_an_example_runs(name, options, expected, tmp_path, monkeypatch, capsys)
     assert Path(options[-1]).exists() or options[-1].isdigit()
 
 
-def test_the_readme_snippets_run():
+def run_snippets(page):
     names = {}
-    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
+    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
         exec(snippet, names)
+    return names
+
+
+def test_the_snippets_on_composite_terms_run():
+    x = run_snippets("docs/composite.md")["x"]
+    assert (x - (torch.arange(100) >= 50).float()).abs().mean() < 0.05
+
+
+def test_the_readme_snippets_run():
+    names = run_snippets("README.md")
     assert (names["W"] == 0).float().mean() > 0.3
     assert orthogonality_error(names["W"]) < 2e-6

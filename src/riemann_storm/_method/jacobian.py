@@ -46,8 +46,10 @@ def inverse_scale(block: Block) -> Tensor:
     """Return the diagonal in the units of a gradient. Dividing by it is Jacobi's preconditioner.
 
     The entries of an orthogonal matrix or a unit vector share their units, and get one number.
+    In a stack of them each has its own, so that all move equally far.
     """
     diagonal = block.state.jacobian_diagonal
     assert diagonal is not None
-    typical = diagonal.mean().sqrt_()
-    return typical if block.geometry.compact else (diagonal / typical).nan_to_num_(0, 0, 0)
+    if block.geometry.compact:
+        return diagonal.mean(block.geometry.point_axes(diagonal), keepdim=True).sqrt_()
+    return (diagonal / diagonal.mean().sqrt_()).nan_to_num_(0, 0, 0)

@@ -52,6 +52,8 @@ class Plan(NamedTuple):
     #: If this is not 0, the step is that of a composite problem. The Jacobian's diagonal then joins
     #: the root of the second moment with this weight, and takes the place of the whitening.
     jacobian_weight: float = 0.0
+    #: In such a step, each orthogonal matrix is whitened anew with this damping, unless it is 1.
+    point_damping: float = 1.0
     #: The factor by which weight decay multiplies the weights.
     weight_decay_factor: Scalars = 1.0
     #: The new point's weight in the average.

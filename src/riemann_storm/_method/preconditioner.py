@@ -99,6 +99,19 @@ def apply_(block: Block, direction: Tensor, plan: Plan, eps: Scalars) -> None:
     scale_by_half()
 
 
+def whiten_points_(geometry: Geometry, direction: Tensor, damping: float) -> None:
+    """Whiten the direction of each orthogonal matrix of a stack by itself, and keep its norm.
+
+    Otherwise one large row of the data would take most of a long update, and overshoot.
+    """
+    vectors = geometry.unit_vectors(direction)
+    lengths = norms(vectors).view(-1, 1, 1)
+    scaled = (vectors * (math.sqrt(vectors.shape[1]) / lengths)).nan_to_num_(0, 0, 0)
+    eye = identity(gram := torch.bmm(scaled, scaled.mT))
+    whitened = torch.bmm(_inverse_root(gram.lerp_(eye, damping), eye), scaled)
+    vectors.copy_(whitened.mul_(lengths / norms(whitened).view(-1, 1, 1)).nan_to_num_(0, 0, 0))
+
+
 def _as_matrices(geometry: Geometry, stack: Tensor) -> Tensor:
     """A view of each member as a matrix, whose columns ``L`` mixes.
 

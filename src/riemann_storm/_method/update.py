@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import Scalars, add_scaled_, is_constant, norms, sums
+from ..geometry import Stiefel
 from ..penalties import Term
 from . import average, jacobian, masking, preconditioner, splitting
 from .block import Block
@@ -134,6 +135,8 @@ def compute_direction(block: Block, plan: Plan) -> None:
     block.penalty_grad = None  # its memory is needed
     unscaled = None if composed is None else direction.clone()
     if plan.jacobian_weight:
+        if plan.point_damping < 1 and isinstance(block.geometry, Stiefel):
+            preconditioner.whiten_points_(block.geometry, direction, plan.point_damping)
         direction.div_(second_moment.sqrt().add_(eps))
     else:
         preconditioner.apply_(block, direction, plan, eps)

@@ -92,6 +92,10 @@ class Geometry(ABC):
         """On a compact manifold, a view whose last axis runs along the vectors of norm 1."""
         return stack
 
+    def point_axes(self, stack: Tensor) -> tuple[int, ...]:
+        """On a compact manifold, the axes that one point spans. A parameter can hold many."""
+        return (-1,)
+
     def group_sides(self, shape: torch.Size, extent: Sequence[int]) -> tuple[int, int]:
         """A group's entries in one such vector, and the orthogonal vectors that it reaches."""
         return extent[-1], 1

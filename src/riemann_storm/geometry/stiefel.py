@@ -121,6 +121,9 @@ class Stiefel(Geometry):
     def unit_vectors(self, stack: Tensor) -> Tensor:
         return self.as_tall(stack).mT
 
+    def point_axes(self, stack: Tensor) -> tuple[int, ...]:
+        return tuple(range(1, stack.ndim)) if self.flatten else (-2, -1)
+
     def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
         # The slope along rotations is the skew part of x'g, and a corner of it tells as much as
         # the whole. The margin allows for bfloat16.

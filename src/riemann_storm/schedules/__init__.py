@@ -11,8 +11,9 @@ pure functions of numbers, and each stands below its own constants:
 - ``moving_averages.py`` smooths the statistics that the rules read, and clips the gradient.
 
 ``mode.py`` says what kind of problem a parameter poses. For each mode, one of
-``preconditioned.py``, ``plain.py`` and ``descent.py`` calls the rules, and returns a plan with the
-new state. ``auto.py`` alone writes that state, whose fields are in ``state.py``.
+``preconditioned.py``, ``composite.py``, ``plain.py`` and ``descent.py`` calls the rules, and returns
+a plan with the new state. ``auto.py`` alone writes that state, whose fields are in ``state.py``.
+``before_read.py`` runs the user's functions, before a step has changed anything.
 """
 
 from .auto import AutoSchedule

@@ -95,13 +95,13 @@ def _apply_penalties(blocks: list[Block], setting: Setting, is_last: bool) -> No
 def _apply_mapped(coupling: MappedCoupling, terms: list[Term], is_last: bool) -> Tensor:
     """Update the term's ``beta`` and its dual variable, and return its multiplier."""
     state, memory = coupling.owner.schedule_state, coupling.memory
-    scale, min_share, weight, *_ = composite.tuning_of(state.is_searching)
+    scale, weight, *_ = composite.tuning_of(state.is_searching)
     if state.step_size and not state.composite_rate:
         # In any other mode, the dual rules have set beta / zeta as they would for a plain term.
         scale = state.smoothing / state.step_size
         weight = dual.dual_weight(state.step_size, state.smoothing)
-    if coupling.is_plain:  # Its zeros must stay inside the smoothed zone, however few they are.
-        min_share = 1.0
+    # A plain term's zeros must stay inside the smoothed zone, however few they are.
+    min_share = 1.0 if coupling.is_plain else composed.MIN_KINK_SHARE
     fallback = composed.fallback_grad_norm([term._scalar_strength() for term in terms])
     if memory.smoothing is None:
         memory.smoothing = first_smoothing(coupling, fallback)

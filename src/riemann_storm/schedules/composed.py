@@ -15,8 +15,6 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     #: ``beta``, over the estimate of the least stable one.
     smoothing_scale: float
-    #: This share of ``A(x)`` always counts as on a kink, so that ``beta`` stays positive.
-    min_kink_share: float
     #: The share of the way that ``y`` moves towards ``u``.
     dual_weight: float
     #: ``alpha``, the weight of a new gradient in the momentum.
@@ -27,22 +25,12 @@ class Tuning(NamedTuple):
 
 #: The term's gradient passes through the momentum, which delays it. So the dual variable must be
 #: slower than the momentum for the two to settle.
-SETTLING = Tuning(
-    smoothing_scale=1.1,
-    min_kink_share=0.004,
-    dual_weight=0.2,
-    momentum_weight=0.3,
-    min_cosine=-0.05,
-)
+SETTLING = Tuning(smoothing_scale=1.1, dual_weight=0.2, momentum_weight=0.3, min_cosine=-0.05)
 #: A search need not settle, and finds better minima with more momentum and less smoothing.
-SEARCHING = Tuning(
-    smoothing_scale=0.15,
-    min_kink_share=0.02,
-    dual_weight=0.6,
-    momentum_weight=0.15,
-    min_cosine=-0.6,
-)
-#: For the same reason, the dual variable of a plain term averages over at least this many steps.
+SEARCHING = Tuning(smoothing_scale=0.13, dual_weight=0.6, momentum_weight=0.2, min_cosine=-0.6)
+#: The damping with which a search whitens the update of an orthogonal matrix.
+SEARCH_DAMPING = 0.3
+#: As in ``SETTLING``, the dual variable of a plain term averages over at least this many steps.
 MIN_PLAIN_MEMORY = 4.0
 #: The weight of the Jacobian's diagonal beside the root of the second moment.
 JACOBIAN_WEIGHT = 30.0
@@ -180,6 +168,8 @@ def goes_on_searching(
 
 # The smoothing
 
+#: This share of ``A(x)`` always counts as on a kink, so that ``beta`` stays positive.
+MIN_KINK_SHARE = 0.004
 #: The iterations over which ``beta`` remembers the map's steepest direction.
 MIN_SMOOTHING_MEMORY, MAX_SMOOTHING_MEMORY = 10, 1000
 

@@ -142,6 +142,7 @@ def _iteration(
         second_moment_weight=0.0,
         eps=min(eps, 1e30),
         jacobian_weight=composed.JACOBIAN_WEIGHT,
+        point_damping=composed.SEARCH_DAMPING if is_searching else 1.0,
     )
 
 
