@@ -7,6 +7,7 @@ MODULES = {
     "networks": "nets.penalty",
     "ordinary": "nets.ordinary",
     "pretrained": "nets.pretrained",
+    "fine_tunes": "nets.fine_tunes",
     "copying": "nets.copying",
     "schedule_free": "nets.schedule_free",
     "unpenalised_networks": "nets.unpenalised",

@@ -42,8 +42,10 @@ RULES = {
     ),
     "embedding detection": Rule({"classification.MIN_UNUSED_ROWS": 1.0}, "factorisation"),
     "pretrained detection": Rule(
-        {"classification.PRETRAINED_MARGIN": HUGE}, "ordinary_models.py trained_weights"
+        {"classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"
     ),
+    "steering": Rule({"finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"),
+    "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "descent.py running_average"),
     "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule({"rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"),
     "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "copying"),

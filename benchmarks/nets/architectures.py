@@ -45,8 +45,8 @@ class Task(NamedTuple):
 
 
 @functools.cache
-def fashion(part: str = "train") -> tuple[Tensor, Tensor]:
-    """Fashion-MNIST's training images, or with "t10k" its test images, at 14 x 14, with classes."""
+def fashion(part: str = "train", side: int = 14) -> tuple[Tensor, Tensor]:
+    """Fashion-MNIST's training images, or with "t10k" its test images, with their classes."""
 
     def read(name: str, header: int) -> Tensor:
         path = FASHION_FOLDER / f"{part}-{name}-ubyte.gz"
@@ -57,7 +57,7 @@ def fashion(part: str = "train") -> tuple[Tensor, Tensor]:
             )
         return torch.tensor(np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8)[header:])
 
-    pictures = functional.avg_pool2d(read("images-idx3", 16).view(-1, 1, 28, 28) / 255, 2)
+    pictures = functional.avg_pool2d(read("images-idx3", 16).view(-1, 1, 28, 28) / 255, 28 // side)
     return (pictures - 0.29) / 0.32, read("labels-idx1", 8).long()
 
 

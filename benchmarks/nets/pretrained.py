@@ -8,7 +8,6 @@ pruning, or for 2:4 torch's sparsifier. Forward passes run under bfloat16 autoca
 import argparse
 import contextlib
 import statistics
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -21,12 +20,10 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from nets.pattern import TwoOfFour
+from nets.pretrained_tasks import banking_queries
 from nets.pruning import RAMP, MagnitudePruning
 from nets.training import WARM_UP, cosine, others, rates
 from riemann_storm import Sparsity, StoRADARM
-
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
-import labelled_texts
 
 STEPS, BATCH_SIZE, LENGTH, LORA_RANK = 250, 16, 20, 8
 # Where each search for the encoder's and the head's rate starts, as powers of two.
@@ -46,8 +43,9 @@ class Accuracy(NamedTuple):
 class Classifier(nn.Module):
     """The mean of the tokens' states goes to a linear head. The word table stays frozen."""
 
-    def __init__(self, name: str, kind: str, labels: list[str]) -> None:
+    def __init__(self, name: str, kind: str, labels: list[str], autocasts: bool) -> None:
         super().__init__()
+        self.autocasts = autocasts
         self.tokenizer, self.labels = transformers.AutoTokenizer.from_pretrained(name), labels
         self.encoder = transformers.AutoModel.from_pretrained(name, add_pooling_layer=False)
         self.encoder.get_input_embeddings().requires_grad_(False)
@@ -56,18 +54,19 @@ class Classifier(nn.Module):
             config = peft.LoraConfig(r=LORA_RANK, target_modules="all-linear")
             self.encoder = peft.get_peft_model(self.encoder, config)
 
-    @torch.autocast("cpu")
-    def forward(self, examples: list[labelled_texts.Example]) -> tuple[Tensor, Tensor]:
+    def forward(self, examples: list[list[str]]) -> tuple[Tensor, Tensor]:
         texts, labels = map(list, zip(*examples, strict=True))
         tokens = self.tokenizer(
             texts, padding="max_length", truncation=True, max_length=LENGTH, return_tensors="pt"
         )
         mask = tokens.attention_mask[..., None]
-        means = (self.encoder(**tokens).last_hidden_state * mask).sum(1) / mask.sum(1)
-        return self.head(means).float(), torch.tensor(list(map(self.labels.index, labels)))
+        with torch.autocast("cpu", enabled=self.autocasts):
+            means = (self.encoder(**tokens).last_hidden_state * mask).sum(1) / mask.sum(1)
+            scores = self.head(means)
+        return scores.float(), torch.tensor(list(map(self.labels.index, labels)))
 
 
-def accuracy_of(model: Classifier, examples: list[labelled_texts.Example]) -> float:
+def accuracy_of(model: Classifier, examples: list[list[str]]) -> float:
     with torch.no_grad():
         results = (model.eval()(examples[at : at + 128]) for at in range(0, len(examples), 128))
         right = sum((scores.argmax(1) == truth).sum().item() for scores, truth in results)
@@ -105,11 +104,10 @@ def fine_tune(
     options: argparse.Namespace, kind: str, setting: GridPoint | float, seed: int, looks: int = 0
 ) -> Accuracy:
     """With ``looks``, it also follows the accuracy on every fourth test query."""
-    train, test = (
-        labelled_texts.read(options.data / f"banking-{p}.csv") for p in ("train", "test")
-    )
+    train, test = (banking_queries(options.data, part) for part in ("train", "test"))
     torch.manual_seed(seed)
-    model = Classifier(options.model, kind, sorted({label for _, label in train})).train()
+    labels = sorted({label for _, label in train})
+    model = Classifier(options.model, kind, labels, not options.float32).train()
     (optimizer, actions), curve, seconds = prepared(model, kind, setting), [], 0.0
     finished = getattr(optimizer, "preview", contextlib.nullcontext)
 
@@ -174,6 +172,7 @@ def main(argv: list[str] | None = None) -> None:
     text = "a folder with banking-train.csv and banking-test.csv"
     parser.add_argument("--data", type=Path, required=True, help=text)
     parser.add_argument("--kinds", nargs="*", choices=STARTS, default=list(STARTS))
+    parser.add_argument("--float32", action="store_true", help="for a CPU with no bfloat16")
     parser.add_argument("--draw", choices=STARTS, help="also draw this race")
     options = parser.start(argv)
     transformers.logging.set_verbosity_error(), transformers.logging.disable_progress_bar()

@@ -1,8 +1,11 @@
 """Orthogonal weights and nonsmooth penalties for PyTorch, in one optimizer.
 
-The scikit-learn estimators are in ``riemann_storm.decomposition``.
+The scikit-learn estimators are in ``riemann_storm.decomposition``, and the classes for Hugging
+Face's Trainer and for Lightning are in ``riemann_storm.integrations``.
 """
 
+from ._runtime.reports import ParameterSummary, SparsifyReport, Stationarity
+from .grouping import param_groups
 from .nn import make_orthogonal
 from .optimizer import StoRADARM
 from .penalties import (
@@ -33,9 +36,13 @@ __all__ = [
     "Max",
     "NuclearNorm",
     "PaperSchedule",
+    "ParameterSummary",
     "Prox",
     "Simplex",
+    "SparsifyReport",
     "Sparsity",
+    "Stationarity",
     "StoRADARM",
     "make_orthogonal",
+    "param_groups",
 ]

@@ -30,6 +30,11 @@ def sums(stack: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return stack.sum(_member_axes(stack.ndim), dtype=dtype) if stack.ndim > 1 else stack
 
 
+def share_of_zeros(tensor: Tensor) -> float:
+    """The share of its entries that are exactly zero. This reads the device."""
+    return (tensor == 0).sum().item() / max(tensor.numel(), 1)
+
+
 def spread(values: Tensor, stack: Tensor) -> Tensor:
     """One number for each member, as a tensor that broadcasts against ``stack``."""
     return values.view(-1, *(1,) * (stack.ndim - 1))

@@ -5,21 +5,31 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, TypeVar, overload
+from typing import Any, NoReturn, TypeVar, overload
 
 import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._geoopt import geoopt
-from ._runtime import checkpoints, closures, finishing, migration, param_state, torch_internals
+from ._runtime import (
+    checkpoints,
+    closures,
+    finishing,
+    migration,
+    options,
+    param_state,
+    torch_internals,
+)
 from ._runtime.bucketing import Bucketer
 from ._runtime.groups import Group
 from ._runtime.param_registry import ParamRegistry
 from ._runtime.precision import full_precision
 from ._runtime.preview import Preview
-from ._runtime.reports import SparsifyReport, Stationarity
+from ._runtime.reports import ParameterSummary, SparsifyReport, Stationarity
 from ._runtime.step import step
+from ._runtime.summary import summarise
+from .grouping import note_input_dims, param_groups
 from .penalties import L1, L2, Box, GroupL1, Hinge, LInf, Max, NuclearNorm, Simplex, Sparsity, Term
 from .schedules import AutoSchedule, PaperSchedule, Schedule
 
@@ -52,36 +62,48 @@ class StoRADARM(Optimizer):
 
     Args:
         params: parameters, named parameters or groups. A group may set its own ``lr``,
-            ``penalty``, ``weight_decay``, ``average``, ``schedule`` and ``manifold``.
-        lr: scales the moves. Keep 1, also to fine-tune: trained weights are recognised, and get a
-            gentle rate of their own.
+            ``penalty``, ``weight_decay``, ``average``, ``pretrained``, ``schedule`` and
+            ``manifold``. A whole model is split by :func:`param_groups`, so that only its layers'
+            weights get ``penalty`` and ``weight_decay``.
+        lr: multiplies the learning rate that the optimizer finds. Keep 1, also to fine-tune.
         penalty: a penalty, or a list of them to add up. It acts on every parameter of its group.
         weight_decay: decoupled, and as strong as in AdamW at its default rate. Parameters on a
             manifold are left alone.
         average: keep a running average of the weights, at which :meth:`sparsify` finishes.
             False saves that copy. :class:`PaperSchedule` never averages.
+        pretrained: whether the weights have been trained before. Such weights start at a low
+            rate, which rises only as far as the gradients support. None detects this for each
+            parameter, and :meth:`summary` shows the result.
         schedule: :class:`AutoSchedule` (the default) or :class:`PaperSchedule`.
         manifold: a geoopt manifold for plain parameters. A ``ManifoldParameter`` keeps its
             own, and any other parameter is Euclidean.
         variance_reduction: whether ``step(closure)`` also runs the closure at the previous
             point. If False it runs once, and adds to the gradients that are there.
         model: a module whose buffers, such as BatchNorm statistics, are put back after that
-            extra run, after a failed step, and after :meth:`preview`.
+            extra run, after a failed step, and after :meth:`preview`. Its layers also tell
+            ``Sparsity`` on which axis their inputs lie.
     """
 
     def __init__(
         self,
-        params: ParamsT,
+        params: ParamsT | nn.Module,
         lr: float = 1.0,
         *,
         penalty: Term | Sparsity | Sequence[Term | Sparsity] | None = None,
         weight_decay: float = 0.0,
         average: bool = True,
+        pretrained: bool | None = None,
         schedule: Schedule | None = None,
         manifold: geoopt.Manifold | None = None,
         variance_reduction: bool = True,
         model: nn.Module | None = None,
+        **unknown: NoReturn,
     ) -> None:
+        options.refuse_arguments(unknown)
+        if isinstance(params, nn.Module) and not isinstance(params, nn.ParameterList):
+            model = params if model is None else model
+            params = param_groups(params, penalty=penalty, weight_decay=weight_decay)
+            penalty, weight_decay = None, 0.0
         if not (model is None or isinstance(model, nn.Module)):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}.")
         self.variance_reduction = variance_reduction
@@ -89,13 +111,15 @@ class StoRADARM(Optimizer):
         self._build_helpers()
         schedule = AutoSchedule() if schedule is None else schedule
         defaults = {"lr": lr, "penalty": penalty, "schedule": schedule, "manifold": manifold}
-        defaults |= {"weight_decay": weight_decay, "average": average}
+        defaults |= {"weight_decay": weight_decay, "average": average, "pretrained": pretrained}
         super().__init__(params, defaults | checkpoints.DESCRIPTION)
+        self._registry.replicas.after_loading(lambda: checkpoints.adopt(self.state))
 
     def _build_helpers(self) -> None:
         """None of this is saved: all of it can be rebuilt from the groups and the state."""
         self._registry, self._bucketer = ParamRegistry(), Bucketer()
         self._stepper, self._preview = closures.Stepper(), Preview()
+        self._low_rates = options.LowRates()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("variance_reduction", "_model")}
@@ -109,20 +133,25 @@ class StoRADARM(Optimizer):
         if self.defaults.get("format_version", 1) < 4:
             for key in filter(torch.is_tensor, list(self.state)):
                 self.state[key] = migration.renamed(self.state[key])
-        for options in (self.defaults, *self.param_groups):
-            options.setdefault("weight_decay", 0.0)
-            options.setdefault("average", True)
-            options.update(checkpoints.DESCRIPTION)
+        for group in (self.defaults, *self.param_groups):
+            group.setdefault("weight_decay", 0.0)
+            group.setdefault("average", True)
+            group.setdefault("pretrained", None)
+            group.update(checkpoints.DESCRIPTION)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or raise and add nothing. A tied parameter listed twice counts once."""
         super().add_param_group(param_group)
-        options = self.param_groups.pop()
-        firsts = sorted({p: i for i, p in reversed(list(enumerate(options["params"])))}.values())
-        for key in {"params", "param_names"} & options.keys():
-            options[key] = [options[key][i] for i in firsts]
-        self._registry.admit(options, len(self.param_groups), self.state)
-        self.param_groups.append(options)
+        group = self.param_groups.pop()
+        options.check_keys(group)
+        firsts = sorted({p: i for i, p in reversed(list(enumerate(group["params"])))}.values())
+        for key in {"params", "param_names"} & group.keys():
+            group[key] = [group[key][i] for i in firsts]
+        if self._model is not None:
+            note_input_dims(group, group["params"], self._model)
+        self._registry.admit(group, len(self.param_groups), self.state)
+        self._low_rates.note(len(self.param_groups), group["lr"])
+        self.param_groups.append(group)
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -166,6 +195,7 @@ class StoRADARM(Optimizer):
             else:
                 loss = self._step_with(closure, groups)
             closures.mark_gradients_seen(p for group in groups for p in group.parameters)
+            self._low_rates.warn(self.param_groups, self.state)
             return loss
 
     def _step_with(self, closure: Callable[[], Any], groups: list[Group]) -> Any:
@@ -215,6 +245,14 @@ class StoRADARM(Optimizer):
         return self._preview.opened(
             self._groups(), self.state, self._model, self._registry.replicas
         )
+
+    @torch.no_grad()
+    def summary(self) -> list[ParameterSummary]:
+        """Return a row for each parameter, with what the optimizer has made of it so far.
+
+        The list prints as a table. Look at it first when a run goes badly.
+        """
+        return summarise(self._groups(), self.state)
 
     @torch.no_grad()
     def penalty_value(self) -> Tensor:

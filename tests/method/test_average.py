@@ -267,11 +267,14 @@ def test_a_checkpoint_from_a_preview_holds_the_finished_model_and_resumes_exactl
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
-def test_a_distributed_checkpoint_from_a_preview_is_not_resumed_wrongly(tmp_path):
+def test_a_distributed_checkpoint_from_a_preview_resumes_exactly(tmp_path):
     source, target = ((model, network_optimizer(model)) for model in (network(), network()))
     train(source[1], classifier_loss(source[0]), STREAM[:50])
-    with source[1].preview(), pytest.raises(ValueError, match=r"taken inside preview"):
+    with source[1].preview():
         by_objects(source, target, tmp_path)
+    for model, optimizer in (source, target):
+        train(optimizer, classifier_loss(model), STREAM[50:55])
+    assert_identical(snapshot(target[1]), snapshot(source[1]))
 
 
 def test_batch_norm_statistics_still_fit():

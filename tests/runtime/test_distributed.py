@@ -30,6 +30,7 @@ def test_ranks_agree_with_each_other_and_with_one_process(ranks, closure):
     assert (ranks[0][closure][0][0] == 0).any()
 
 
+@pytest.mark.filterwarnings("ignore:sparsify")  # The runs are too short for all zeros to fit.
 @pytest.mark.parametrize("case", ddp_worker.SHARDED_CASES)
 def test_fsdp2_matches_one_process_and_resumes(ranks, case):
     sharded = [rank["sharded"][case] for rank in ranks]

@@ -51,10 +51,14 @@ def assert_opened_whole(optimizer, stored):
     for (index, old), opened in zip(stored["state"].items(), now.values(), strict=True):
         entries = migration.renamed(old)
         assert len(entries) == len(old)
-        # The state of the power iteration has become a term's own smoothing.
-        dropped = {key for key in entries if re.fullmatch(r"balance|(probe|gain)\d+", key)}
+        # The state of the power iteration has become a term's own smoothing, and that of the
+        # warm-up of pretrained weights is now part of their factor.
+        gone = r"balance|(probe|gain)\d+|caution|peak_lr"
+        dropped = {key for key in entries if re.fullmatch(gone, key)}
         if version > 1:
-            assert set(entries["step_stats"].tolist()) <= set(opened["step_stats"].tolist()), index
+            stats = entries["step_stats"].tolist()
+            del stats[version + 1]  # It measured the balance.
+            assert set(stats) <= set(opened["step_stats"].tolist()), index
         if version == 3:
             added = migration.ADDED | {key for key in opened if re.fullmatch(r"smoothing\d+", key)}
             names = (entries.keys() | opened.keys()) - dropped - added - {"step_stats"}
@@ -66,7 +70,7 @@ def assert_opened_whole(optimizer, stored):
                 assert_identical(side_by_side, entries["whitening_blocks"])
         else:
             numbers = ("step", "sum_of_squares")
-            names = [k for k, v in entries.items() if torch.is_tensor(v) or k in numbers]
+            names = {k for k, v in entries.items() if torch.is_tensor(v) or k in numbers} - dropped
         assert_identical({k: opened[k] for k in names}, {k: entries[k] for k in names})
 
 
@@ -172,6 +176,7 @@ def test_the_users_own_keys_are_not_renamed():
 
 # The rules of these runs have changed since they were saved.
 CHANGED = ["composed", "joint composed", "constraint", "hyperbolic"]
+FINE_TUNES = ["early fine-tune", "late fine-tune"]
 
 
 def resumed_run(name):
@@ -185,14 +190,26 @@ def resumed_run(name):
 
 
 @pytest.mark.filterwarnings("ignore:The ramp of", "ignore:sparsify")
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in CHANGED])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in CHANGED + FINE_TUNES])
 def test_a_run_of_version_3_finishes_and_goes_on_as_it_did(name):
     run, stored = resumed_run(name)
     run.train(run.steps, run.steps + LATER)
     torch.testing.assert_close(dict(run.model.state_dict()), stored["later"])
 
 
-@pytest.mark.parametrize("name", CHANGED)
+@pytest.mark.parametrize("name", FINE_TUNES)
+def test_a_fine_tune_of_version_3_goes_on_with_no_jump_in_its_rate(name):
+    run, stored = resumed_run(name)
+    run.train(run.steps, run.steps + 1)
+    assert run.optimizer.summary()[2].pretrained
+    pairs = zip(stored["optimizer"]["state"].values(), run.optimizer.state.values(), strict=True)
+    for old, new in pairs:
+        # The new head no longer shares its growth boost with the pretrained layers.
+        tolerance = 0.2 if new["is_pretrained"] else 0.4
+        assert new["max_update_norm"] == pytest.approx(old["reach"], rel=tolerance)
+
+
+@pytest.mark.parametrize("name", CHANGED + FINE_TUNES)
 def test_a_run_of_version_3_goes_on_under_new_rules_with_no_jump(name):
     run, stored = resumed_run(name)
     (batch,) = labelled_batches(1, 16 if name == "hyperbolic" else 2000, torch.float64)

@@ -5,7 +5,17 @@ import itertools
 
 import pytest
 import torch
-from helpers import assert_identical, batches, minimise, samples, snapshot, stiefel, take_step
+from helpers import (
+    assert_identical,
+    batches,
+    minimise,
+    pca_loss,
+    samples,
+    snapshot,
+    stiefel,
+    take_step,
+    train,
+)
 
 from riemann_storm import L1, StoRADARM
 
@@ -94,3 +104,15 @@ def test_a_checkpoint_resumes_exactly():
     descend(optimizer, x, stream[21:])
     descend(resumed, other, stream[21:])
     assert_identical(snapshot(resumed), snapshot(optimizer))
+
+
+def test_a_long_run_finishes_as_well_as_a_plain_running_average():
+    data, x = samples(200, count=120, dtype=torch.float32), stiefel(200, 6, dtype=torch.float32)
+    optimizer, plain = StoRADARM([x]), x.detach().clone()
+    for step, batch in enumerate(batches(data, 900, size=16), 1):
+        train(optimizer, lambda batch: pca_loss(x, batch), [batch])
+        plain.lerp_(x.detach(), 3 / (step + 2))
+    optimizer.sparsify()
+    best = torch.linalg.svdvals(data)[:6].square().sum()
+    ours, theirs = (best - (data @ point).square().sum() for point in (x, torch.linalg.qr(plain).Q))
+    assert ours < theirs

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import minimise, stiefel, train
+from helpers import minimise, train
 from hypothesis import given
 from hypothesis import strategies as st
 from nets import ordinary, zoo
@@ -100,36 +100,6 @@ def test_the_correlation_is_its_definition():
     pairs = [w[i] * w[j] for i in range(5) for j in range(5) if i != j]
     expected = sum(p.sum() ** 2 for p in pairs) / sum(p.square().sum() for p in pairs)
     torch.testing.assert_close(initial_stats.correlation(w[None])[0], expected)
-
-
-def relative_moves(lr, schedule=None):
-    """Of a trained layer, its bias, an orthogonal neighbour and a new head, under noise."""
-    torch.manual_seed(0)
-    trained = [torch.randn(280, 280) + torch.randn(280, 8) @ torch.randn(8, 280) / 4 for _ in "ab"]
-    weights = [
-        *map(nn.Parameter, (*trained, torch.randn(280))),
-        stiefel(280, 20, dtype=torch.float32),
-    ]
-    weights.append(nn.Parameter(torch.randn(20, 280)))
-    starts, optimizer = [w.detach().clone() for w in weights], StoRADARM(weights, lr)
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule or (lambda _: 1))
-    for _ in range(160):
-        for w, start in zip(weights, starts, strict=True):
-            w.grad = torch.randn_like(w) / start.norm() / w.numel() ** 0.5
-        optimizer.step()
-        scheduler.step()
-    return torch.stack([(w - s).norm() / s.norm() for w, s in zip(weights, starts, strict=True)])
-
-
-def test_trained_weights_move_gently_and_a_lower_lr_is_not_counted_twice():
-    usual, lowered, decayed = (
-        relative_moves(1.0),
-        relative_moves(0.1),
-        relative_moves(1.0, lambda n: 0.1),
-    )
-    assert (usual[:-1] < usual[-1] / 20).all()
-    torch.testing.assert_close(lowered / usual, torch.tensor([1, 1, 1, 1, 0.1]), rtol=0.15, atol=0)
-    torch.testing.assert_close(decayed / usual, torch.full((5,), 0.1), rtol=0.15, atol=0)
 
 
 def test_a_faint_layer_does_not_slow_a_free_one():

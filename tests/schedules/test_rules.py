@@ -89,7 +89,7 @@ def test_a_scheduler_replaces_the_decay_instead_of_adding_to_it(step, share):
 
 def test_an_outlier_is_clipped_and_a_first_one_is_forgotten():
     def scales(norms):
-        ema, found = moving_averages.MovingAverages(0, *[0.0] * 6), []
+        ema, found = moving_averages.MovingAverages(0, *[0.0] * 7), []
         for norm in norms:
             ema, scale = moving_averages.with_gradient(ema, norm)
             found.append(scale)

@@ -20,6 +20,8 @@ def collect_initial_stats(block: Block) -> None:
         if block.members[0].rank > 1:
             block.write_stat(Stat.CORRELATION, correlation(x.flatten(2)), part)
             block.write_stat(Stat.ZERO_GRAD_ROWS, zero_grad_rows(gradient.flatten(2)), part)
+        else:
+            block.write_stat(Stat.VECTOR_STRUCTURE, vector_structure(x.reshape(len(x), -1)), part)
     block.share_stats()
 
 
@@ -40,6 +42,18 @@ def correlation(layer: Tensor) -> Tensor:
     squares = centred.square_()
     chance = sums(squares * (squares.sum(1, keepdim=True) - squares))
     return (norms(overlaps).square() / chance).nan_to_num_(0, 0, 0)
+
+
+def vector_structure(vectors: Tensor) -> Tensor:
+    """A number above 1 for a vector with an offset or outliers that a random start would not have.
+
+    It is how far the mean or the kurtosis exceeds a normal sample's, in units of four deviations.
+    """
+    size = vectors.shape[1]
+    standard = vectors / (norms(vectors)[:, None] / size**0.5)
+    offset = standard.mean(1).abs() * size**0.5
+    kurtosis = (standard.pow(4).mean(1) - 3) * (size / 24) ** 0.5
+    return (torch.maximum(offset, kurtosis) / 4).nan_to_num_(0, 0, 0)
 
 
 def is_constant(stack: Tensor) -> Tensor:

@@ -12,13 +12,15 @@ class Plan(NamedTuple):
     Where a block's members differ, a field of type ``Scalars`` is a vector on the device.
     """
 
-    # The first two fields stay on the host, with each member. They choose the retraction.
+    # The first three fields stay on the host, with each member. Two choose the retraction.
 
     #: A bound on the norm of the update.
     norm_bound: float = 0.0
     #: A bound on the spectral norm of ``Z'Z - I``, where ``Z`` is the point before retraction. If
     #: that is small, a few matrix products restore orthogonality. Otherwise a QR does.
     orthogonality_error: float = math.inf
+    #: Whether to measure the slope along the last update. A block does if any member asks.
+    measures_slope: bool = False
 
     #: ``zeta``, for a plan that has no ``max_update_norm``.
     step_size: Scalars = 0.0
@@ -62,4 +64,4 @@ class Plan(NamedTuple):
     collects_stats: bool = False
 
 
-HOST_FIELDS = 2
+HOST_FIELDS = 3

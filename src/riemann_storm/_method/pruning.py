@@ -86,9 +86,10 @@ def candidates(sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor)
 def _within_runs(sparsity: Sparsity, score: Tensor) -> Tensor:
     """The largest entries of each run must stay."""
     assert sparsity.within is not None
-    runs = score.unflatten(1, (-1, sparsity.within))
-    spared = runs.argsort(dim=2, stable=True)[:, :, round(sparsity.share * sparsity.within) :]
-    return runs.scatter(2, spared, math.inf)
+    length, axis = sparsity.within, sparsity._axes(score.shape)[1]
+    runs, count = score.unflatten(axis, (-1, length)), round(sparsity.share * length)
+    spared = runs.argsort(dim=axis + 1, stable=True).narrow(axis + 1, count, length - count)
+    return runs.scatter(axis + 1, spared, math.inf)
 
 
 def _sparing_unit_vectors(

@@ -38,6 +38,9 @@ class StepStats(NamedTuple):
     dual_swing: float
     #: The norm of the gradient of the ``Composed`` terms.
     composed_grad_norm: float
+    #: For pretrained weights, ``<F, S D>`` with the ``D`` before. It is positive while the
+    #: objective still falls along that update.
+    slope: float
     weights_checksum: float
 
     # The first step measures these, in ``initial_stats.py``.
@@ -50,6 +53,8 @@ class StepStats(NamedTuple):
     correlation: float
     #: The share of a matrix's rows that have no gradient.
     zero_grad_rows: float
+    #: Above 1 if a vector does not look like a random initialisation.
+    vector_structure: float
 
     # These are measured every few steps, in ``periodic_stats.py``.
 
@@ -71,5 +76,6 @@ class Stat(IntEnum):
 
     DIRECTION_NORM, PENALTY_GRAD_NORM, VIOLATION, ORTHOGONALITY_ERROR = range(4)
     DESCENT, STEP_SIZE, DUAL_MOVEMENT, KINK_SHARE, DUAL_SWING, COMPOSED_GRAD_NORM = range(4, 10)
-    WEIGHTS_CHECKSUM, IS_SUBSPACE_LOSS, IS_CONSTANT, CORRELATION, ZERO_GRAD_ROWS = range(10, 15)
-    GRAD_COSINE, NOISE_RATIO, PRECONDITIONER_SCALE, NORM_GROWTH, AVERAGE_LAG_COSINE = range(15, 20)
+    SLOPE, WEIGHTS_CHECKSUM = range(10, 12)
+    IS_SUBSPACE_LOSS, IS_CONSTANT, CORRELATION, ZERO_GRAD_ROWS, VECTOR_STRUCTURE = range(12, 17)
+    GRAD_COSINE, NOISE_RATIO, PRECONDITIONER_SCALE, NORM_GROWTH, AVERAGE_LAG_COSINE = range(17, 22)

@@ -191,6 +191,9 @@ def _nesterov_direction(block: Block, plan: Plan, second_moment: Tensor, eps: Sc
         if plan.jacobian_weight:
             sizes = total.hypot(jacobian.inverse_scale(block).mul_(plan.jacobian_weight))
         preconditioner.update_second_moment(second_moment, sizes, spread(plan.second_moment_weight))
+    if any(member.plan.measures_slope for member in block.members):
+        slopes = block.layout.sums(_slopes, total, added(estimate, penalty_grad), second_moment)
+        block.write_stat(Stat.SLOPE, slopes)
     if plan.collects_stats:
         collect_stats(block, total, eps)
         if not is_constant(plan.sign_adaptation, 0.0):
@@ -200,6 +203,11 @@ def _nesterov_direction(block: Block, plan: Plan, second_moment: Tensor, eps: Sc
     gradient, weight = _without_penalty(block, plan, total), spread(plan.momentum_weight)
     direction = gradient.lerp_(estimate.lerp_(gradient, weight), 1 - weight)
     return direction if penalty_grad is None else direction.add_(penalty_grad)
+
+
+def _slopes(gradient: Tensor, last: Tensor, second_moment: Tensor) -> Tensor:
+    """``<F, S D>`` for each row, where the unwhitened ``S D`` stands in for the last direction."""
+    return sums(second_moment.add(preconditioner.EPS**2).rsqrt_().mul_(last).mul_(gradient))
 
 
 def tangent_with_penalty(block: Block, x: Tensor, gradient: Tensor, learn: bool = False) -> Tensor:
@@ -275,6 +283,8 @@ def _measure_descent(
 ) -> None:
     """Save what ``smoothing.py`` needs. No update counts as shorter than the rounding of ``x``."""
     x, second_moment = block.x, block.state.second_moment
+    if not block.geometry.embedded:  # Rounding is in the units of the entries.
+        direction_norm = norms(block.direction)  # type: ignore[arg-type]
     rounding = _ROUNDING * torch.finfo(x.dtype).eps * norms(x) / (step_size * direction_norm)
     descent = step_size * slope * (1 + rounding.square_())
     block.write_stat(Stat.DESCENT, descent.nan_to_num_(0, 0, 0))

@@ -114,8 +114,9 @@ def set_zeros(
         return x, True
     farthest = _FARTHEST * norms(x).item() if geometry.compact and not counted else math.inf
     for share in _SHARES if sizes.any() else (1.0,):
-        largest = sizes.kthvalue(math.ceil(share * len(sizes))).values if len(sizes) else 0.0
-        support = ~(zeros & (x.abs() <= largest))
+        support = ~zeros
+        if share < 1:  # On CUDA, older versions of torch have no deterministic kthvalue.
+            support |= x.abs() > sizes.topk(math.ceil(share * len(sizes)), largest=False).values[-1]
         point = geometry.restrict(x, support, may_shed=masked is None and not counted)
         if point is not None and norms(point - x).item() <= farthest:
             return point, int(point[zeros].count_nonzero()) <= _NEGLIGIBLE_SHARE * len(sizes)

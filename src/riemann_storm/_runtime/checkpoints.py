@@ -19,6 +19,7 @@ from ..penalties import Composed, Penalty, ScaledPenalty, Term
 from ..schedules import AutoSchedule
 from . import migration, param_state, torch_internals
 from .groups import Group
+from .options import INPUT_DIMS
 from .param_state import OptimizerState, ParamState
 from .precision import working_dtype
 from .sharding import is_sharded, local, overwrite, shard_like, whole
@@ -30,6 +31,7 @@ _ITERATE = "iterate"
 
 # Group entries that hold live objects or describe the checkpoint. Loading keeps the live ones.
 _STRUCTURE = {"params", "param_names", "penalty", "schedule", "manifold", "sparsity", *DESCRIPTION}
+_STRUCTURE.add(INPUT_DIMS)
 
 
 def export(
@@ -62,6 +64,7 @@ def export(
             # torch.distributed.checkpoint passes on the groups, but no key beside them. It takes
             # lists apart and loses the empty ones, so the layout is one piece of text.
             | {"format_version": FORMAT_VERSION, "layout": json.dumps(layout), "manifold": None}
+            | dict.fromkeys(options.keys() & {INPUT_DIMS})
             | {"penalty": [_describe_term(term) | _strength(term) for term in group.terms]}
             | {"schedule": {"kind": type(group.schedule).__name__} | _plain(vars(group.schedule))}
         )
@@ -74,7 +77,7 @@ def _placeholders(saved: ParamState, group: Group, position: int) -> ParamState:
     ``torch.distributed.checkpoint`` loads only what the receiving ``state_dict()`` already has.
     """
     geometry, zeros = group.geometry(position), param_state.zeros(group, position)
-    found = group.first_tensors(position, zeros) | {"previous": zeros}
+    found = group.first_tensors(position, zeros) | {"previous": zeros, _ITERATE: zeros}
     param_state.set_mask(found, group, position)
     for index, term in enumerate(group.terms):
         image: Tensor | None = zeros
@@ -131,6 +134,14 @@ def restore(checkpoint: Mapping[str, Any], groups: list[Group], states: Optimize
         group.options.update(new_options)
     for penalty, strength in strengths.items():
         penalty.strength = strength
+
+
+def adopt(states: OptimizerState) -> None:
+    """Take over records that ``ZeroRedundancyOptimizer`` has copied from a checkpoint itself."""
+    for parameter, record in states.items():
+        if "step_stats" not in record:
+            states[parameter] = migration.renamed(record)
+    overwrite({p: own.pop(_ITERATE) for p, own in states.items() if _ITERATE in own})
 
 
 def _checked_version(checkpoint: Any) -> int:
@@ -214,10 +225,9 @@ def _without_placeholders(
         raise ValueError(
             f"The checkpoint is incomplete: {sorted(lost)} of {name} did not arrive. dcp.load "
             "brings only what it has room for: give it the optimizer itself or get_state_dict(), "
-            "or convert the folder as docs/checkpoints.md shows. One taken inside preview() needs "
-            "that."
+            "or convert the folder as docs/checkpoints.md shows."
         )
-    placeholders = group.slots.keys() - shapes.keys()
+    placeholders = {*group.slots, _ITERATE} - shapes.keys()
     return {key: value for key, value in record.items() if key not in placeholders}
 
 

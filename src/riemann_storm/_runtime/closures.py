@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .._tensors import as_complex
 from . import torch_internals
@@ -20,12 +21,12 @@ _SEEN = "_riemann_storm_seen"
 class RandomState:
     """The global generators of torch, Python and NumPy, as they are now."""
 
-    def __init__(self, parameters: list[Tensor]) -> None:
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
         self._cpu = torch.get_rng_state()
-        self._devices = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in {p.device for p in parameters if not p.is_cpu}
-        }
+        devices = {p.device for p in parameters if not p.is_cpu}
+        if torch.cuda.is_initialized():  # Frozen layers may run dropout on other GPUs.
+            devices |= {torch.device("cuda", index) for index in range(torch.cuda.device_count())}
+        self._devices = {d: torch.get_device_module(d).get_rng_state(d) for d in devices}
         self._python = random.getstate()
         self._numpy = np.random.get_state(legacy=False)  # noqa: NPY002
 
@@ -41,18 +42,28 @@ class Buffers:
     """A model's buffers, such as BatchNorm statistics, as they are now."""
 
     def __init__(self, model: nn.Module | None) -> None:
-        self._saved = [
-            (module, name, buffer, buffer.clone())
-            for module in (() if model is None else model.modules())
-            for name, buffer in module.named_buffers(recurse=False)
-        ]
+        self._saved = []
+        for module in () if model is None else model.modules():
+            own = module.named_buffers(recurse=False, remove_duplicate=False)
+            if saved := [(n, b, _unexpanded(b).clone()) for n, b in own if not is_lazy(b)]:
+                self._saved.append((module, dict(vars(module)), saved))
 
-    @torch.no_grad()
     def restore(self) -> None:
-        for module, name, buffer, value in self._saved:
-            if getattr(module, name) is not buffer:
-                setattr(module, name, buffer)
-            buffer.copy_(value)
+        for module, attributes, saved in self._saved:
+            for name, buffer, value in saved:
+                if getattr(module, name) is not buffer:
+                    # A module that replaces a buffer, such as a cache, notes that in an attribute.
+                    vars(module).update(attributes, training=module.training)
+                    setattr(module, name, buffer)
+                with torch.inference_mode(buffer.is_inference()), torch.no_grad():
+                    _unexpanded(buffer).copy_(value)
+
+
+def _unexpanded(tensor: Tensor) -> Tensor:
+    """A view that has each entry of an expanded tensor once, and so can be written."""
+    if tensor.layout is not torch.strided or 0 not in tensor.stride():
+        return tensor
+    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
 
 
 class Stepper:
@@ -135,7 +146,7 @@ class Replay:
         self._parameters = parameters
         self._model = model
         self._gradients = [p.grad for p in parameters]
-        self._random = RandomState(parameters)
+        self._random = RandomState([*parameters, *(() if model is None else model.parameters())])
         self._buffers = Buffers(model)
 
     def once(self) -> Any:

@@ -25,8 +25,11 @@ def requests(block: Block, start: Tensor) -> list[Tensor]:
     present = (
         size if state.average is None else weights_checksum(block, start, state.average).float()
     )
+    # A foreign metric has units of its own, and can overflow where the gradient does not.
+    is_embedded = block.geometry.embedded
+    gradient = block.gradient if is_embedded else block.geometry.tangent(block.x, block.gradient)
     return [
-        layout.norms(block.gradient),
+        block.lengths(gradient),
         size,
         present,
         state.step_stats.flatten(),

@@ -14,7 +14,7 @@ from .._method.block import Block
 from .._method.coupling import Coupling, couple
 from .._method.dual import DualWeights
 from .._method.zeros import sparse_point
-from .._tensors import as_complex, as_real
+from .._tensors import as_complex, as_real, share_of_zeros
 from ..penalties import Composed
 from ..penalties.constraints import rounding_of
 from . import param_state
@@ -119,7 +119,7 @@ def _is_late(group: Group, position: int, states: OptimizerState) -> bool:
     if sparsity is None or not (parameter.requires_grad and parameter.numel()):
         return False
     record = states.get(parameter, {})
-    is_its_plan = record.get("pattern_checksum", 0) in (0, sparsity._pattern())
+    is_its_plan = record.get("pattern_checksum", 0) in (0, group.sparsity_of(position)._pattern())
     return not (is_its_plan and record.get("current_sparsity", 0.0) >= sparsity.share)
 
 
@@ -161,7 +161,7 @@ def _sparsified(
     point = as_complex(point).view(parameter.shape) if parameter.is_complex() else point
     report = SparsifyReport(
         name=group.name(position),
-        zeros=_share_of_zeros(point),
+        zeros=share_of_zeros(point),
         distance=torch.linalg.vector_norm(sparse.point - iterate).item(),
         violation=max(block.geometry.violation(sparse.point), sparse.outside),
         complete=sparse.complete and not is_broken and not _is_outside(sparse.outside, parameter),
@@ -182,7 +182,7 @@ def _unmoved(group: Group, position: int, keep: bool) -> tuple[Change | None, Sp
     """A penalised parameter keeps the zeros that it came with, as in a pruned model."""
     parameter, geometry = group.parameters[position], group.geometry(position)
     x = whole(parameter.detach())
-    zeros, violation, change = _share_of_zeros(x), 0.0, None
+    zeros, violation, change = share_of_zeros(x), 0.0, None
     if x.numel() and not geometry.is_flat:
         violation = geometry.violation(as_real(x).to(working_dtype(x.dtype))[None])
     # Weights that are all zero are a start, not a result.
@@ -195,10 +195,6 @@ def _unmoved(group: Group, position: int, keep: bool) -> tuple[Change | None, Sp
     ):
         change = Change(group, position, parameter.detach(), parameter.detach() == 0)
     return change, SparsifyReport(group.name(position), zeros, 0.0, violation, True)
-
-
-def _share_of_zeros(x: Tensor) -> float:
-    return (x == 0).sum().item() / max(x.numel(), 1)
 
 
 def _update_record(change: Change, states: OptimizerState) -> None:

@@ -19,6 +19,7 @@ from ..geometry.constraints import is_replaced
 from ..penalties import Composed, Penalty, Sparsity, Term, terms_of
 from ..schedules import AutoSchedule, Schedule, Setting
 from . import torch_internals
+from .options import INPUT_DIMS
 from .precision import COMPLEX, FULL, HALF
 from .sharding import is_sharded, whole
 
@@ -71,13 +72,19 @@ class Group:
         lr = self.options["lr"]
         if type(lr) is float and 0 <= lr < math.inf:
             return lr
-        # Stock schedulers overshoot zero at their end, by rounding or by a step.
-        return _checked_number("lr", lr, least=-0.5 * self._scheduled_peak)
+        if (number := _checked_number("lr", lr, least=-math.inf)) < 0:
+            # Stock schedulers overshoot zero at their end, by rounding or by a step.
+            peak = next((self.options[k] for k in ("max_lr", "initial_lr") if k in self.options), 0)
+            _checked_number("lr", number, least=-0.5 * float(peak))
+        return max(number, 0.0)
 
     @property
-    def _scheduled_peak(self) -> float:
-        options = self.options
-        return float(options.get("max_lr") or options.get("initial_lr") or 0.0)
+    def pretrained(self) -> bool | None:
+        if (declared := self.options.get("pretrained")) is None:
+            return None
+        if not isinstance(declared, (bool, np.bool_)):
+            raise TypeError(f"pretrained must be True, False or None, not {declared!r}.")
+        return bool(declared)
 
     @property
     def weight_decay(self) -> float:
@@ -126,8 +133,21 @@ class Group:
         return [whole(p.detach()) for p in self.parameters] if self.is_composed else []
 
     def setting(self) -> Setting:
-        rates = (lr := self.lr), max(lr, self._scheduled_peak), self.weight_decay
-        return Setting(*rates, list(self.terms), self.is_composed, self.arguments())
+        options = self.lr, self.weight_decay, self.pretrained
+        return Setting(*options, list(self.terms), self.is_composed, self.arguments())
+
+    def sparsity_of(self, position: int) -> Sparsity:
+        """The group's ``Sparsity``, along the inputs of this parameter's layer."""
+        assert self.sparsity is not None
+        if (axes := self.options.get(INPUT_DIMS)) is None or not self.sparsity._needs_layer:
+            return self.sparsity
+        if len(axes) != len(self.parameters):
+            raise ValueError(
+                f"Group {self.index} has {len(self.parameters)} parameters, but its "
+                f"{INPUT_DIMS!r} lists the axis of the inputs for {len(axes)}. Edit that list "
+                "along with the parameters, or give Sparsity an input_dim."
+            )
+        return self.sparsity._along(axes[position])
 
     def geometry(self, position: int) -> Geometry:
         return geometry_of(self.manifolds[position], self.parameters[position].is_complex())
@@ -144,7 +164,7 @@ class Group:
 
     def check_options(self) -> None:
         """Raise unless the options suit the parameters' kinds and shapes."""
-        self.lr, self.weight_decay  # noqa: B018 (reading them checks them)
+        self.lr, self.weight_decay, self.pretrained  # noqa: B018 (reading them checks them)
         if self.options.get("maximize"):
             raise ValueError("StoRADARM has no maximize option. Remove it, and negate the loss.")
         for position, parameter in enumerate(self.parameters):
@@ -193,7 +213,8 @@ class Group:
                     f"{self.label(position)} is on {geometry.name}. Give it a group of its own."
                 )
             if parameter.requires_grad and (size := parameter.numel()):
-                rooms[self.label(position)] = most_zeros(sparsity, geometry, parameter.shape), size
+                most = most_zeros(self.sparsity_of(position), geometry, parameter.shape)
+                rooms[self.label(position)] = most, size
         if sparsity.joint and rooms:
             most, size = map(sum, zip(*rooms.values(), strict=True))
             rooms = {f"group {self.index}": (most, size)}
@@ -256,9 +277,9 @@ def flattened_error(label: str, engine: str) -> TypeError:
 def _checked_number(name: str, value: Any, least: float = 0.0) -> float:
     if not (isinstance(value, Real) or (isinstance(value, Tensor) and value.numel() == 1)):
         raise TypeError(f"{name} must be a number, not {value!r}. Give a penalty as penalty=...")
-    if not least <= (number := float(value)) < math.inf:
+    if not (math.isfinite(number := float(value)) and number >= least):
         raise ValueError(f"{name} must be finite and non-negative, not {number}.")
-    return max(number, 0.0)
+    return number
 
 
 def _checked_schedule(schedule: object) -> Schedule:

@@ -35,8 +35,7 @@ _AUTO_NAMES = _NAMES | {
     "searching": "is_subspace_loss",
     "is_table": "is_embedding",
     "is_trained": "is_pretrained",
-    "caution": "warmup_strictness",
-    "ceiling": "finetune_limit",
+    "ceiling": "finetune_factor",
     "samples": "num_gradients",
     "level": "grad_norm_ema",
     "agreement": "grad_cosine_ema",
@@ -110,7 +109,11 @@ def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str,
         new = _from_version_2(old, first, group)
     else:
         new = _from_version_1(old, first, group)
-    return _without_power_iteration(new, len(group.terms))
+    if "smoothing" not in new:  # The rest concerns the default schedule.
+        return new
+    if not group.geometry(position).embedded:  # The gradient's norm is now that of the metric.
+        new["grad_norm_ema"] = 0.0
+    return _with_steering(_without_power_iteration(new, len(group.terms)))
 
 
 #: The numbers that version 3 did not have.
@@ -123,9 +126,15 @@ ADDED = {
     "dual_movement_ema",
     "kink_share_ema",
     "dual_swing_ema",
+    "lag_square_ema",
+    "steering_step",
+    "slope_square_ema",
 }
 # The columns of each version's statistics. One of them measured a rule that is gone.
-_STATS_3 = [*list(Stat)[: Stat.DESCENT], None, *list(Stat)[Stat.WEIGHTS_CHECKSUM :]]
+_STATS_3 = [*list(Stat)[: Stat.DESCENT], None]
+_STATS_3 += (
+    list(Stat)[Stat.WEIGHTS_CHECKSUM : Stat.VECTOR_STRUCTURE] + list(Stat)[Stat.GRAD_COSINE :]
+)
 _STATS_2 = [Stat.DIRECTION_NORM, Stat.PENALTY_GRAD_NORM, Stat.VIOLATION, None]
 _STATS_2 += [Stat.IS_SUBSPACE_LOSS, *list(Stat)[Stat.GRAD_COSINE : Stat.AVERAGE_LAG_COSINE]]
 
@@ -142,8 +151,6 @@ def _with_stats(
 
 def _without_power_iteration(new: dict[str, Any], terms: int) -> dict[str, Any]:
     """A term with a map now has its own ``beta``, which was a product with the map's gain."""
-    if "smoothing" not in new:
-        return new
     # A lagging dual variable had shortened the step, which only a composite problem's does now.
     new["is_whole_network"] = new.pop("balance", 1.0) == 1 and new["is_in_network"]
     for index in range(terms):
@@ -151,6 +158,19 @@ def _without_power_iteration(new: dict[str, Any], terms: int) -> dict[str, Any]:
         gain = new.pop(f"gain{index}", None)
         if gain is not None and gain > 0 and new.get(f"dual{index}") is not None:
             new[f"smoothing{index}"] = terms * new["smoothing"] * gain
+    return new
+
+
+def _with_steering(new: dict[str, Any]) -> dict[str, Any]:
+    """The rate of pretrained weights is now steered, starting from what it was.
+
+    It was a ceiling, which a low ``lr`` raised, times a warm-up that could stay low for long.
+    """
+    new.pop("caution", None)
+    peak_lr = new.pop("peak_lr", 0.0) or 1.0
+    if new["is_pretrained"] and new["step"]:
+        factor = min(new["finetune_factor"] / min(peak_lr, 1.0), 1.0) * new["warmup_factor"]
+        new.update(finetune_factor=factor, warmup_factor=1.0, steering_step=new["step"])
     return new
 
 
@@ -165,7 +185,7 @@ def _from_version_2(old: dict[str, Any], first: dict[str, Any], group: Group) ->
     """It had no average, which starts at the next step, and did not detect pretrained weights."""
     new = _with_stats(old, first, group, _STATS_2)
     if "warmup_factor" in old and old["step"]:
-        new.update(warmup_factor=old["warmup_factor"] / _WARMUP_DIVISOR_2, warmup_strictness=1.0)
+        new["warmup_factor"] = old["warmup_factor"] / _WARMUP_DIVISOR_2
         new["decay_step"] *= _DECAY_MULTIPLE_2 if "second_moment" in old else 1
     if "mask_multiplier" in old:
         new["last_correction"] = torch.zeros_like(old["mask_multiplier"])

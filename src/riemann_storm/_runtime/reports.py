@@ -1,5 +1,6 @@
 """What the optimizer tells its user."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,15 +34,62 @@ class Reports(list[SparsifyReport]):
     """A list of reports that prints as a table."""
 
     def __repr__(self) -> str:
-        width = max(len("parameter"), *(len(report.name) for report in self), 0)
-        lines = [f"{'parameter':{width}}   zeros  distance  violation  complete"]
-        for r in self:
-            figures = f"{r.zeros:6.1%}  {r.distance:8.2g}  {r.violation:9.1e}"
-            lines.append(f"{r.name:{width}}  {figures}  {r.complete!s:8}")
+        columns = {
+            "name": "",
+            "zeros": ".1%",
+            "distance": ".2g",
+            "violation": ".1e",
+            "complete": "",
+        }
         if any(report.outside for report in self):
-            column = ["outside", *(f"{report.outside:7.1e}" for report in self)]
-            lines = [f"{line}  {cell}" for line, cell in zip(lines, column, strict=True)]
-        return "\n".join(line.rstrip() for line in lines)
+            columns["outside"] = ".1e"
+        return _table(self, columns)
+
+
+@dataclass(frozen=True)
+class ParameterSummary:
+    """What the optimizer has made of one parameter.
+
+    Attributes:
+        name: the parameter's name, or its place among the groups.
+        shape: its shape.
+        manifold: the name of its manifold, which is "Euclidean" if it has none.
+        penalty: its group's penalties as text, or None.
+        pretrained: whether it counts as pretrained. It is None until the first step has found
+            that out, and under ``PaperSchedule``.
+        mode: the kind of problem that the schedule takes it for, such as "network layer". It can
+            also be "frozen", "not started" or "paper".
+        zeros: the share of entries that are exactly zero just now.
+        step: the norm of the last update, over that of the weights.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    manifold: str
+    penalty: str | None
+    pretrained: bool | None
+    mode: str
+    zeros: float
+    step: float
+
+
+class Summary(list[ParameterSummary]):
+    """A list of rows that prints as a table."""
+
+    def __repr__(self) -> str:
+        texts = dict.fromkeys(["name", "shape", "manifold", "penalty", "pretrained", "mode"], "")
+        return _table(self, texts | {"zeros": ".1%", "step": ".1e"})
+
+
+def _table(rows: Sequence[object], formats: dict[str, str]) -> str:
+    """The columns that have a format hold numbers, and are aligned on the right."""
+    columns = []
+    for field, spec in formats.items():
+        cells = ["parameter" if field == "name" else field]
+        cells += [format(getattr(row, field), spec) for row in rows]
+        width = max(map(len, cells))
+        columns.append([cell.rjust(width) if spec else cell.ljust(width) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 class Stationarity(NamedTuple):

@@ -1,11 +1,12 @@
 """Parameters that are spread over processes, one at a time. A step uses ``sharded_layout.py``."""
 
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from . import torch_internals
 
@@ -75,6 +76,16 @@ class Replicas:
     @property
     def exist(self) -> bool:
         return self._wrapper is not None
+
+    def after_loading(self, action: Callable[[], None]) -> None:
+        """The wrapper's ``load_state_dict`` never calls ours, so it must run this instead."""
+
+        def hook(_: Optimizer) -> None:
+            action()
+            self.update()
+
+        if self._wrapper is not None and (wrapper := self._wrapper()) is not None:
+            wrapper.register_load_state_dict_post_hook(hook)
 
     @torch.no_grad()
     def update(self) -> None:

@@ -22,8 +22,7 @@ def begin_ramps(group: Group, own: dict[int, ParamState]) -> None:
     device, but only in a ramp's first step.
     """
     sparsity = _sparsity_of(group)
-    pattern = sparsity._pattern()
-    new = [at for at, record in own.items() if _is_new(record, sparsity, pattern)]
+    new = [at for at, record in own.items() if _is_new(record, group.sparsity_of(at))]
     masks = {at: _zeros_that_fit(group, at, own[at]) for at in new}
     for pool in [new] if sparsity.joint and new else [[position] for position in new]:
         counts = {at: int(masks[at].sum()) for at in pool}
@@ -31,7 +30,7 @@ def begin_ramps(group: Group, own: dict[int, ParamState]) -> None:
             masks[at].numel() for at in pool
         )
         for position in pool:
-            old = own[position]
+            old, pattern = own[position], group.sparsity_of(position)._pattern()
             record = own[position] = old | {
                 "target_sparsity": sparsity.share,
                 "pattern_checksum": pattern,
@@ -46,7 +45,7 @@ def begin_ramps(group: Group, own: dict[int, ParamState]) -> None:
                 record["has_mask"] |= bool(counts[position]) and not is_too_many
 
 
-def _is_new(record: ParamState, sparsity: Sparsity, pattern: int) -> bool:
+def _is_new(record: ParamState, sparsity: Sparsity) -> bool:
     """A ramp that has been shortened to less than its age starts again too."""
     is_overdue = (
         record["ramp_step"] >= sparsity.steps and record["current_sparsity"] < sparsity.share
@@ -54,7 +53,7 @@ def _is_new(record: ParamState, sparsity: Sparsity, pattern: int) -> bool:
     return (
         is_overdue
         or record["target_sparsity"] != sparsity.share
-        or record["pattern_checksum"] not in (0, pattern)
+        or record["pattern_checksum"] not in (0, sparsity._pattern())
     )
 
 
@@ -62,8 +61,9 @@ def _zeros_that_fit(group: Group, position: int, record: ParamState) -> Tensor:
     """The zeros that the pattern allows. Weights that are all zero are a start, not a result."""
     x = _point(group, position, record)
     zeros = (x == 0) & (x.any() | record["has_mask"])
-    score = pruning.candidates(_sparsity_of(group), group.geometry(position), x, zeros).score
-    return pruning.by_entries(score == -1, _sparsity_of(group)._extent(x.shape), x.shape)
+    sparsity = group.sparsity_of(position)
+    score = pruning.candidates(sparsity, group.geometry(position), x, zeros).score
+    return pruning.by_entries(score == -1, sparsity._extent(x.shape), x.shape)
 
 
 def prune(
@@ -71,8 +71,8 @@ def prune(
 ) -> None:
     """Count a step of the ramp, and add the zeros that are due. The step's move then sets them."""
     sparsity, due = _sparsity_of(group), {}
-    pattern = sparsity._pattern()
     for position, record in own.items():
+        pattern = group.sparsity_of(position)._pattern()
         record.update(ramp_step=record["ramp_step"] + 1, pattern_checksum=pattern)
         share = pruning.share_due(sparsity, record["ramp_step"])
         if share is not None and share > record["current_sparsity"]:
@@ -100,14 +100,16 @@ def prune(
 
 
 def _spend(group: Group, own: dict[int, ParamState], share: float) -> None:
-    sparsity = _sparsity_of(group)
     pool = [
-        pruning.candidates(sparsity, group.geometry(at), _point(group, at, r), whole(r["zeros"]))
+        pruning.candidates(
+            group.sparsity_of(at), group.geometry(at), _point(group, at, r), whole(r["zeros"])
+        )
         for at, r in own.items()
     ]
     for (position, record), chosen in zip(own.items(), pruning.choose(pool, share), strict=True):
         parameter = group.parameters[position]
-        mask = pruning.by_entries(chosen, sparsity._extent(parameter.shape), parameter.shape)
+        extent = group.sparsity_of(position)._extent(parameter.shape)
+        mask = pruning.by_entries(chosen, extent, parameter.shape)
         local(record["zeros"]).logical_or_(local(shard_like(parameter, mask)))
         record.update(has_mask=True, current_sparsity=share, average_count=0.0)
 

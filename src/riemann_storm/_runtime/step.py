@@ -17,7 +17,7 @@ from .groups import Group
 from .param_state import OptimizerState, ParamState
 from .precision import full_precision
 from .sharding import whole
-from .torch_internals import Uninterrupted
+from .torch_internals import Uninterrupted, called_by_distributed_checkpoint
 
 # Up to this many weights stay loaded after they are measured, instead of being copied twice.
 _MOST_KEPT = 2**22
@@ -92,7 +92,9 @@ def _view_group(
         for position in moving:
             if not states.get(parameter := group.parameters[position]):
                 states[parameter] = param_state.current(group, position, states)
-        return None
+        if group.sparsity is None or called_by_distributed_checkpoint():
+            return None
+        moving = []  # The ramp still counts this step.
     concerned = moving if group.sparsity is None else group.trained()
     own = {position: param_state.current(group, position, states) for position in concerned}
     if group.sparsity is not None:
@@ -121,10 +123,6 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
                 view.load(previous)
             if block.schedule_state.step == 0:
                 initial_stats.collect_initial_stats(block)
-            if not block.geometry.embedded:  # its metric can overflow where the gradient does not
-                block.must_be_finite.append(
-                    block.lengths(block.geometry.tangent(block.x, block.gradient))
-                )
             vectors.append(device_transfer.requests(block, starts.pop(block, block.x)))
             kept += block.x.numel()
             if kept > _MOST_KEPT and not runs_before_read:
@@ -188,7 +186,7 @@ def _plan(
         [(own, dict(own)) for work in works for own in work.records.values()] if fallible else []
     )
     try:
-        auto.compare_parameters(blocks)
+        auto.compare_parameters((work.blocks, work.setting) for work in works)
         weights = []
         for work in (work for work in works if work.blocks):
             work.group.schedule._plan(work.blocks, work.setting)

@@ -71,6 +71,11 @@ def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         target.copy_(source)
 
 
+def map_leaves(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply the function to each object of this kind in nested tuples, lists and dictionaries."""
+    return torch.utils._pytree.tree_map_only(kind, function, tree)
+
+
 def version_of(tensor: Tensor) -> int:
     """A number that changes when the tensor is written in place, or else always 0."""
     return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)

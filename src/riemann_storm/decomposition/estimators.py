@@ -50,7 +50,7 @@ class SparsePCA(OrthogonalLoadings):
         adjusted_variance_: the variance of each score that the earlier ones do not predict.
             Sparse components have correlated scores, so this is smaller.
         adjusted_variance_ratio_: the same as a share of the total.
-        n_iter_: the steps taken.
+        n_iter_: the steps taken. If several runs were compared, those of the longest.
         n_samples_seen_: the rows seen.
         solver_: ``"exact"`` or ``"minibatch"``.
     """

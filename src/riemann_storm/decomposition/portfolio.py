@@ -46,7 +46,7 @@ def best_of_both(
     others = [] if target.by_rows and found.any(1).sum() >= target.keep else [iterate(found)]
     candidates = [Solution(found, 0, True), first, *others]
     best = max(candidates, key=lambda solution: covariance.along(solution.loadings))
-    steps = first.steps + sum(other.steps for other in others)
+    steps = max(run.steps for run in (first, *others))
     return Solution(best.loadings, steps, best.converged or any(o.converged for o in others))
 
 

@@ -141,7 +141,7 @@ def largest(values: Tensor, count: int) -> Tensor:
 
 def penalised(penalty: ScaledPenalty, x: Tensor) -> Tensor:
     """The entries of ``x`` on which the penalty of a ``Count`` falls."""
-    return (torch.as_tensor(penalty.strength) > 0).expand_as(x)
+    return (torch.as_tensor(penalty.strength, device=x.device) > 0).expand_as(x)
 
 
 def _with_zeros(x: Tensor, zeros: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Manifolds as the update sees them. Internal, but pickled models name ``adapters``."""
 
-from .adapters import OrthogonalStack, OrthogonalWeight, geometry_of, name_of
+from .adapters import OrthogonalGroups, OrthogonalStack, OrthogonalWeight, geometry_of, name_of
 from .base import Geometry
 from .elementary import Euclidean
 from .foreign import GeooptGeometry
@@ -10,6 +10,7 @@ __all__ = [
     "Euclidean",
     "Geometry",
     "GeooptGeometry",
+    "OrthogonalGroups",
     "OrthogonalStack",
     "OrthogonalWeight",
     "Stiefel",

@@ -72,6 +72,23 @@ class OrthogonalStack(OrthogonalWeight):
         return polar(x)
 
 
+class OrthogonalGroups(OrthogonalWeight):
+    """The weights of a grouped convolution, in which each group is such a matrix by itself."""
+
+    name = "OrthogonalGroups"
+
+    def __init__(self, ndim: int, groups: int) -> None:
+        super().__init__(ndim)
+        self.groups = groups
+
+    @property
+    def geometry(self) -> Stiefel:  # type: ignore[override]
+        return Stiefel(flatten=True, groups=self.groups)
+
+    def projx(self, x: Tensor) -> Tensor:
+        return polar(x.flatten(1).unflatten(0, (self.groups, -1))).reshape(x.shape)
+
+
 _EUCLIDEAN, _SPHERE, _STIEFEL = Euclidean(), Sphere(), Stiefel()
 # Matched by exact type: a user's subclass may have changed the geometry.
 _TUNED: dict[type, Geometry] = {
@@ -89,6 +106,8 @@ def geometry_of(manifold: geoopt.Manifold | None, is_complex: bool = False) -> G
     """The tuned kernels for ``manifold`` if there are any, else an adapter to its methods."""
     if tuned := _TUNED.get(type(manifold)):
         return tuned
+    if type(manifold) is OrthogonalGroups:
+        return manifold.geometry
     if type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None:  # type: ignore[union-attr]
         return _SPHERE
     if (plain := _unscaled(manifold)) is not manifold:

@@ -20,6 +20,8 @@ class Constraint:
 
     def __init__(self, layer: nn.Module, name: str, manifold: geoopt.Manifold) -> None:
         self._layer, self.name, self.manifold = weakref.ref(layer), name, manifold
+        #: The identity of the last parameter that was seen with this manifold.
+        self.holder: int | None = None
         _ALIVE.add(self)
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -41,8 +43,10 @@ def constrain(layer: nn.Module, name: str, manifold: geoopt.Manifold) -> None:
     """Put a layer's parameter on a manifold, now and after any replacement."""
     path, _, name = name.rpartition(".")
     layer = layer.get_submodule(path)
-    vars(layer).setdefault("_manifold_constraints", {})[name] = Constraint(layer, name, manifold)
-    attach(getattr(layer, name), manifold)
+    constraint = Constraint(layer, name, manifold)
+    vars(layer).setdefault("_manifold_constraints", {})[name] = constraint
+    attach(parameter := getattr(layer, name), manifold)
+    constraint.holder = id(parameter)
 
 
 def attach(parameter: Any, manifold: geoopt.Manifold) -> None:
@@ -52,11 +56,18 @@ def attach(parameter: Any, manifold: geoopt.Manifold) -> None:
 
 
 def reattach_all() -> None:
-    """Give each replaced parameter its layer's manifold."""
+    """Give each replaced parameter its layer's manifold.
+
+    Accelerate rebuilds a parameter from its type, and geoopt then fills in ``Euclidean()``.
+    """
     for constraint in list(_ALIVE):
-        parameter = constraint.parameter
-        if parameter is not None and not hasattr(parameter, "manifold"):
+        if (parameter := constraint.parameter) is None:
+            continue
+        manifold = getattr(parameter, "manifold", None)
+        is_rebuilt = type(manifold) is geoopt.Euclidean and id(parameter) != constraint.holder
+        if manifold is None or is_rebuilt:
             attach(parameter, constraint.manifold)
+        constraint.holder = id(parameter)
 
 
 def is_replaced(parameter: Tensor) -> bool:

@@ -23,7 +23,8 @@ def orthonormalise_into(x: Tensor, z: Tensor, norm_bound: float) -> None:
     noise in place of a tangent vector can, keeps its value.
     """
     if norm_bound > CHOLESKY_MAX_NORM:
-        x.copy_(householder_qr(z))
+        # Rounding would fill in a row of zeros, such as an embedding's padding.
+        x.copy_(householder_qr(z).mul_(z.any(2, keepdim=True)))
         return
     if are_many_and_tiny(z):
         q, pivots = _gram_schmidt(z)

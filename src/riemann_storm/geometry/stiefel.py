@@ -59,25 +59,30 @@ class Stiefel(Geometry):
     """The Stiefel manifold with the embedded metric.
 
     The last two axes are the matrix, or with ``flatten`` the whole parameter is one ``out x rest``
-    matrix. A wide one has orthonormal rows.
+    matrix, whose rows may be cut into ``groups`` matrices. A wide one has orthonormal rows.
     """
 
     flatten: bool = False
+    groups: int = 1
     retracts_ambient_update = True
 
     @property
     def name(self) -> str:
+        if self.groups > 1:
+            return f"OrthogonalGroups({self.groups})"
         return "OrthogonalWeight" if self.flatten else "Stiefel"
 
     def as_tall(self, stack: Tensor) -> Tensor:
         """The stack as one batch of matrices with at least as many rows as columns."""
         if stack.ndim > 3:
             stack = stack.flatten(2) if self.flatten else stack.flatten(0, -3)
+        if self.groups > 1:
+            stack = stack.unflatten(1, (self.groups, -1)).flatten(0, 1)
         _, rows, columns = stack.shape
         return stack.mT if rows < columns else stack
 
     def _shaped_like(self, stack: Tensor, tall: Tensor) -> Tensor:
-        if tall.shape[1] != stack.shape[1 if self.flatten else -2]:
+        if self.groups * tall.shape[1] != stack.shape[1 if self.flatten else -2]:
             tall = tall.mT
         return tall.reshape(stack.shape)
 
@@ -112,7 +117,7 @@ class Stiefel(Geometry):
 
     def squared_norm(self, shape: torch.Size) -> float:
         if self.flatten:
-            return min(shape[0], shape[1:].numel())
+            return min(shape[0], self.groups * shape[1:].numel())
         return shape.numel() / max(shape[-2:])
 
     def as_layer(self, stack: Tensor) -> Tensor | None:
@@ -148,6 +153,7 @@ class Stiefel(Geometry):
             return (sizes[0], math.prod(sizes[1:])) if self.flatten else (sizes[-2], sizes[-1])
 
         (rows, columns), (first, second) = sides(shape), sides(extent)
+        rows, first = rows // self.groups, min(first, rows // self.groups)
         return (second, first) if rows < columns else (first, second)
 
     def room(self, shape: torch.Size, extent: Sequence[int]) -> float:

@@ -1,5 +1,6 @@
 """A share of zeros, asked for directly."""
 
+import copy
 import math
 import zlib
 from collections.abc import Sequence
@@ -25,14 +26,19 @@ class Sparsity:
         joint: spend one budget on all the parameters of the group, instead of giving each the
             same share. Weights are measured against those of equally shaped parameters, and no
             parameter loses all of them.
-        within: meet the share in every run of this many inputs (axis 1). So
+        within: meet the share in every run of this many inputs. So
             ``Sparsity(0.5, steps=n, within=4)`` gives the pattern 2:4.
-        block: remove whole tiles of this many outputs and inputs (axes 0 and 1).
+        block: remove whole tiles of this many outputs and inputs.
+        input_dim: the axis of the inputs, for ``within`` and ``block``. None takes it from the
+            layer, if ``param_groups`` or the optimizer's ``model`` has shown that, and is otherwise
+            1. With 0 or 1, the outputs are the other of those two axes. With -1 or -2, the weight
+            is a stack of matrices in its last two axes.
     """
 
     # Pickles from before these options lack them.
     _within: int | None = None
     _block: tuple[int, int] | None = None
+    _input_dim: int | None = None
 
     def __init__(
         self,
@@ -43,6 +49,7 @@ class Sparsity:
         joint: bool = False,
         within: int | None = None,
         block: tuple[int, int] | None = None,
+        input_dim: int | None = None,
     ) -> None:
         if not (isinstance(share, Real) and 0 <= share < 1):
             raise ValueError(
@@ -62,6 +69,14 @@ class Sparsity:
             self._within = _checked_run(within, self._share, self._joint)
         if block is not None:
             self._block = _checked_tile(block)
+        if input_dim is not None:
+            if not isinstance(input_dim, Integral):
+                raise TypeError(f"input_dim must be an axis, such as 0 or -1, not {input_dim!r}.")
+            if within is None and block is None:
+                raise ValueError(
+                    "input_dim only places within or block. Give one, or leave it out."
+                )
+            self._input_dim = int(input_dim)
 
     @property
     def share(self) -> float:
@@ -87,24 +102,48 @@ class Sparsity:
     def block(self) -> tuple[int, int] | None:
         return self._block
 
+    @property
+    def input_dim(self) -> int | None:
+        return self._input_dim
+
+    @property
+    def _needs_layer(self) -> bool:
+        """Whether the pattern depends on an axis that the user has not named."""
+        return self._input_dim is None and bool(self._within or self._block)
+
+    def _along(self, input_dim: int) -> "Sparsity":
+        """The same for a layer that has its inputs on this axis."""
+        if input_dim == 1 or not self._needs_layer:
+            return self
+        own = copy.copy(self)
+        own._input_dim = input_dim
+        return own
+
+    def _axes(self, shape: torch.Size) -> tuple[int, int]:
+        """The axes of the outputs and the inputs."""
+        inputs = 1 if self._input_dim is None else self._input_dim
+        if len(shape) < 2 or not -len(shape) <= inputs < len(shape):
+            raise ValueError(
+                f"{self!r} needs weights with outputs, and inputs on axis {inputs}, but got shape "
+                f"{tuple(shape)}. Put vectors such as biases in a group of their own."
+            )
+        outputs = {0: 1, -2: -1}.get(inputs, inputs - 1)
+        return outputs % len(shape), inputs % len(shape)
+
     def _extent(self, shape: torch.Size) -> tuple[int, ...]:
         """The shape of one group of such a parameter. Raises if the pattern does not suit it."""
         if self._within is not None:
             self._check_division(shape, (1, self._within))
-        if self._block is not None:
+        if self._block is not None:  # A tile spans a kernel, but only one matrix of a stack.
             self._check_division(shape, self._block)
-            return (*self._block, *shape[2:])
+            sides = dict(zip(self._axes(shape), self._block, strict=True))
+            return tuple(sides.get(at, n if at > max(sides) else 1) for at, n in enumerate(shape))
         axes = () if self._dim is None else distinct_axes("Sparsity", self._dim, shape)
         return tuple(size if axis in axes else 1 for axis, size in enumerate(shape))
 
     def _check_division(self, shape: torch.Size, sides: tuple[int, int]) -> None:
-        if len(shape) < 2:
-            raise ValueError(
-                f"{self!r} needs weights with outputs and inputs, but got shape {tuple(shape)}. "
-                "Put vectors such as biases in a group of their own."
-            )
-        for size, side, name in zip(shape, sides, ("outputs", "inputs"), strict=False):
-            if size % side:
+        for axis, side, name in zip(self._axes(shape), sides, ("outputs", "inputs"), strict=True):
+            if (size := shape[axis]) % side:
                 fitting = [n for n in range(1, min(size, 4 * side) + 1) if size % n == 0]
                 raise ValueError(
                     f"{self!r} does not fit a weight of shape {tuple(shape)}: its {size} {name} "
@@ -119,7 +158,8 @@ class Sparsity:
     def _options(self) -> str:
         options = {"dim": self._dim, "joint": self._joint}
         options |= {"within": self._within, "block": self._block}  # type: ignore[dict-item]
-        return "".join(f", {name}={value}" for name, value in options.items() if value)
+        text = "".join(f", {name}={value}" for name, value in options.items() if value)
+        return text if self._input_dim in (None, 1) else f"{text}, input_dim={self._input_dim}"
 
     def __repr__(self) -> str:
         return f"Sparsity({self._share}, steps={self._steps}{self._options()})"

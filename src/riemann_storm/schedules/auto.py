@@ -12,10 +12,11 @@ from .._method.coupling import Coupling
 from .._method.dual import DualWeights
 from .._method.plan import Plan
 from .._method.preconditioner import initial_whitening
+from .._method.stats import Stat
 from ..geometry import Geometry
 from ..penalties import ProximalPenalty, Term
-from . import before_read, classification, composite, dual, layerwise
-from .base import Schedule, Setting
+from . import before_read, classification, composite, dual, finetuning, layerwise, limits
+from .base import Progress, Schedule, Setting
 from .descent import plan_descent
 from .mode import Mode, mode_of
 from .plain import plan_plain
@@ -90,13 +91,37 @@ class AutoSchedule(Schedule):
             if mode is not Mode.COMPOSITE:
                 block.state.jacobian_diagonal = None
 
+    def _progress(self, block: Block, setting: Setting) -> Progress:
+        state, norm = block.schedule_state, block.state.step_stats[0, Stat.DIRECTION_NORM].item()
+        update = limits.update_norm(state.max_update_norm, state.clip_threshold, norm)
+        mode = _mode(block, block.members[0], setting)
+        return Progress(
+            mode.value, state.is_pretrained, state.last_lr * update * int(state.iterations)
+        )
 
-def compare_parameters(blocks: Sequence[Block]) -> None:
+
+def compare_parameters(groups: Iterable[tuple[Sequence[Block], Setting]]) -> None:
     """Apply the rules that look across all of an optimizer's groups. This precedes the plans."""
-    preconditioned = (block for block in blocks if block.state.second_moment is not None)
-    members = [m for block in preconditioned for m in block.members if not m.stats.is_subspace_loss]
+    settings = {
+        member: setting
+        for blocks, setting in groups
+        for block in blocks
+        if block.state.second_moment is not None
+        for member in block.members
+        if not member.stats.is_subspace_loss
+    }
+    members = list(settings)
     if newcomers := [member for member in members if member.schedule_state.step == 0]:
-        _write_each(newcomers, classification.classify(newcomers))
+        declared = [settings[member].pretrained for member in newcomers]
+        _write_each(newcomers, classification.classify(newcomers, declared))
+    for member, setting in settings.items():
+        if setting.pretrained is not None:
+            _write(member, {"is_pretrained": setting.pretrained})
+        if member.schedule_state.steering_step and not member.schedule_state.is_pretrained:
+            _write(member, finetuning.UNSTEERED)
+    if pretrained := [member for member in members if member.schedule_state.is_pretrained]:
+        rates = [settings[member].lr for member in pretrained]
+        _write_each(pretrained, finetuning.steer(pretrained, rates))
     if members:
         _write_each(members, layerwise.compare(members))
 

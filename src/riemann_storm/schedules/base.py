@@ -18,9 +18,9 @@ class Setting(NamedTuple):
     """What the user has set for a group of parameters."""
 
     lr: float
-    #: What ``lr`` is at the most, as far as a scheduler has said.
-    peak_lr: float
     weight_decay: float
+    #: Whether the weights are pretrained, or None if the schedule is to find that out.
+    pretrained: bool | None
     terms: list[Term]
     #: Whether one of the terms is ``Composed``.
     is_composed: bool
@@ -35,6 +35,15 @@ class Setting(NamedTuple):
         if geometry.compact or not geometry.embedded:
             return 1.0
         return max(1 - self.weight_decay * rate, 0.0)
+
+
+class Progress(NamedTuple):
+    """What a schedule has made of one parameter."""
+
+    mode: str
+    is_pretrained: bool | None
+    #: The norm of the last update.
+    update_norm: float
 
 
 class Schedule(ABC):
@@ -70,6 +79,10 @@ class Schedule(ABC):
     @abstractmethod
     def _plan(self, blocks: list[Block], setting: Setting) -> None:
         """Give each member a plan, from its statistics. This updates its schedule state."""
+
+    @abstractmethod
+    def _progress(self, block: Block, setting: Setting) -> Progress:
+        """What ``summary()`` shows of a lone block that has taken a step."""
 
 
 def decaying_weight(step: int) -> float:

@@ -1,6 +1,5 @@
 """What the first step infers about each parameter: pretrained or new, embedding or not."""
 
-import statistics
 from collections.abc import Sequence
 
 from .._method.block import Member
@@ -13,37 +12,41 @@ from .state import Changes
 MIN_NETWORK_PARAMETERS = 3
 
 
-def classify(newcomers: Sequence[Member]) -> list[Changes]:
+def classify(newcomers: Sequence[Member], declared: Sequence[bool | None]) -> list[Changes]:
     """Return the state of parameters that take their first step together.
 
-    One that looks neither pretrained nor new goes with the majority.
+    ``declared`` is what the user has said about each being pretrained, if anything.
     """
-    verdicts = [
-        looks_pretrained(m.stats.correlation, m.rank, bool(m.stats.is_constant), m.geometry.compact)
-        for m in newcomers
-    ]
-    widths = [m.rank for m, verdict in zip(newcomers, verdicts, strict=True) if verdict]
-    pretrained, new = len(widths), verdicts.count(False)
-    limit = finetune_limit(statistics.median(widths)) if widths else 1.0
     is_network = any(is_layer(member.rank) for member in newcomers)
     is_free = any(m.stats.grad_norm or not m.geometry.compact for m in newcomers)
     is_whole_network = is_network and is_free and len(newcomers) >= MIN_NETWORK_PARAMETERS
-    found = []
-    for member, verdict in zip(newcomers, verdicts, strict=True):
-        is_pretrained = pretrained > new if verdict is None else verdict
-        is_new = (verdict is False and pretrained > new) or 2 * new >= len(newcomers)
-        found.append(
-            {
-                "is_pretrained": is_pretrained,
-                "finetune_limit": limit if is_pretrained else 1.0,
-                "warmup_strictness": warmup_strictness(is_pretrained, is_new, new + pretrained > 0),
-                "is_in_network": is_network,
-                "is_whole_network": is_whole_network,
-                "is_embedding": not member.geometry.compact
-                and is_embedding(member.shape, member.stats.zero_grad_rows),
-            }
-        )
-    return found
+    return [
+        {
+            "is_pretrained": is_pretrained,
+            "is_in_network": is_network,
+            "is_whole_network": is_whole_network,
+            "is_embedding": not member.geometry.compact
+            and is_embedding(member.shape, member.stats.zero_grad_rows),
+        }
+        for member, is_pretrained in zip(newcomers, vote(newcomers, declared), strict=True)
+    ]
+
+
+#: A few vectors can be built by hand to look trained, so it takes this many for them to vote.
+MIN_TRAINED_VECTORS = 3
+
+
+def vote(members: Sequence[Member], declared: Sequence[bool | None]) -> list[bool]:
+    """Return whether each parameter is pretrained. One that is unclear goes with the majority."""
+    verdicts = [
+        looks_pretrained(member) if said is None else said
+        for member, said in zip(members, declared, strict=True)
+    ]
+    unclear = [m for m, verdict in zip(members, verdicts, strict=True) if verdict is None]
+    vectors = sum(m.stats.vector_structure > 1 and not m.geometry.compact for m in unclear)
+    trained = verdicts.count(True) + (vectors if vectors >= MIN_TRAINED_VECTORS else 0)
+    majority = trained > verdicts.count(False)
+    return [majority if verdict is None else verdict for verdict in verdicts]
 
 
 #: A pretrained matrix has a correlation over ``1 + PRETRAINED_MARGIN / rank``, which is six
@@ -51,35 +54,17 @@ def classify(newcomers: Sequence[Member]) -> list[Changes]:
 PRETRAINED_MARGIN = 12.0
 
 
-def looks_pretrained(
-    correlation: float, rank: int, is_constant: bool, is_orthogonal: bool
-) -> bool | None:
-    """Return None for a vector or an orthogonal matrix, which training leaves looking the same."""
-    if is_constant:
+def looks_pretrained(member: Member) -> bool | None:
+    """Return None for a vector or an orthogonal matrix, which training can leave looking random."""
+    stats = member.stats
+    if stats.is_constant:
         return False
-    if rank < 2 or is_orthogonal:
+    if member.geometry.compact:
         return None
-    return correlation > 1 + PRETRAINED_MARGIN / min(rank, MOST_VECTORS)
-
-
-#: A pretrained model of this width may have the full learning rate.
-FULL_RATE_WIDTH = 16.0
-
-
-def finetune_limit(width: float) -> float:
-    """Return the largest share of the learning rate for pretrained matrices of this width."""
-    return min(FULL_RATE_WIDTH / width, 1.0)
-
-
-#: The strictness when no parameter looks either new or pretrained.
-UNKNOWN_STRICTNESS = 0.1
-
-
-def warmup_strictness(is_pretrained: bool, is_new: bool, has_any_verdict: bool) -> float:
-    """Return 0 for weights that are clearly new, and up to 1 for any that may be worth keeping."""
-    if is_new and not is_pretrained:
-        return 0.0
-    return 1.0 if has_any_verdict else UNKNOWN_STRICTNESS
+    if member.rank > 1:
+        return stats.correlation > 1 + PRETRAINED_MARGIN / min(member.rank, MOST_VECTORS)
+    is_layer_with_one_output = len(member.shape) > 1 and member.shape[0] == 1 < member.shape[1]
+    return False if is_layer_with_one_output and stats.vector_structure <= 1 else None
 
 
 #: A table of embeddings has at least this many rows, and over this share has no first gradient.

@@ -93,11 +93,10 @@ def plan_composite(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, 
     )
     average_count, average_weight = averaging.next_average(
         state.average_count,
-        is_penalised=True,
-        is_in_network=False,
+        averaging.DRIFTING_RECENCY,
         # An oscillation with the dual variable would look like lag, and needs the average most.
-        lag_cosine=ema.average_lag_ema if imbalance > composed.DRIFT_IMBALANCE else 0.0,
-        chance=moving_averages.chance_cosine(member.root_size),
+        is_lagging=imbalance > composed.DRIFT_IMBALANCE
+        and averaging.is_lagging(ema.average_lag_ema, ema.lag_square_ema),
     )
     decay_rate = rate.WEIGHT_DECAY_RATE * lr
     plan = _iteration(state, setting, max_norm, clip_threshold, new.is_searching)._replace(

@@ -22,8 +22,8 @@ def plan_descent(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Ch
     chance, has_stats = moving_averages.chance_cosine(member.root_size), _collects_stats(step - 1)
 
     ema, grad_scale = moving_averages.with_gradient(moving_averages_of(state), stats.grad_norm)
-    if has_stats:  # They are rare, so they count as they come.
-        ema = ema._replace(average_lag_ema=stats.average_lag_cosine)
+    if has_stats:
+        ema = moving_averages.with_stats(ema, stats, 1)
     rounding = adagrad.rounding_norm(ema.grad_norm_ema)
 
     sum_of_squares, peak_norm = state.sum_of_squares, state.peak_direction_norm
@@ -49,10 +49,8 @@ def plan_descent(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Ch
 
     average_count, average_weight = averaging.next_average(
         state.average_count,
-        is_penalised=False,
-        is_in_network=state.is_in_network,
-        lag_cosine=ema.average_lag_ema,
-        chance=chance,
+        averaging.DESCENT_RECENCY,
+        is_lagging=averaging.is_lagging(ema.average_lag_ema, ema.lag_square_ema),
     )
     plan = Plan(
         norm_bound=lr * max_norm,
@@ -70,6 +68,9 @@ def plan_descent(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Ch
         "sum_of_squares": sum_of_squares,
         "peak_direction_norm": peak_norm,
         "average_count": average_count,
+        "last_lr": lr,
+        "max_update_norm": max_norm,
+        "clip_threshold": plan.clip_threshold,
     }
 
 

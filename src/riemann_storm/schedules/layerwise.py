@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from .._method.block import Member
 from .mode import is_layer
+from .moving_averages import excess_norm_growth
 from .state import Changes
 
 
@@ -23,12 +24,18 @@ def compare(members: Sequence[Member]) -> list[Changes]:
     rows = list(zip(members, states, sensitivities, strict=True))
     logarithms = [math.log(own) for member, _, own in rows if own and member.rank > 1]
     median = math.exp(statistics.median(logarithms or [0.0]))
-    highest = max(state.finetune_limit * own for _, state, own in rows)
+    # Pretrained weights have their size already, so they take no part in the growth boost.
+    leader, state, highest = max(rows, key=lambda row: (not row[1].is_pretrained, row[2]))
+    is_growing = excess_norm_growth(state.norm_growth_ema, leader.root_size) > 0
     found: list[Changes] = []
     for member, state, own in rows:
         found.append(changes := {})
-        if own and state.is_in_network:
-            changes["relative_sensitivity"] = state.finetune_limit * own / highest
+        if state.is_pretrained:
+            changes["relative_sensitivity"] = 0.0
+        elif own:
+            relative = changes["relative_sensitivity"] = own / highest
+            if not state.is_in_network:
+                changes["layerwise_factor"] = waiting_factor(relative) if is_growing else 1.0
         if own and is_layer(member.rank):
             least = min_layerwise_factor(
                 rms_ratio=member.stats.param_norm / member.root_size / state.param_rms,
@@ -70,3 +77,12 @@ def min_layerwise_factor(*, rms_ratio: float, is_orthogonal: bool, was_constant:
     if is_orthogonal:
         return MIN_LAYERWISE_FACTOR
     return 1.0 if was_constant else max(rms_ratio, MIN_LAYERWISE_FACTOR)
+
+
+def waiting_factor(relative_sensitivity: float) -> float:
+    """Return a regression parameter's factor while the most sensitive one is still growing.
+
+    Otherwise a scale, such as a learned curvature, would run away to make up for weights that
+    started too small.
+    """
+    return max(math.sqrt(relative_sensitivity), MIN_LAYERWISE_FACTOR)

@@ -17,6 +17,7 @@ class MovingAverages(NamedTuple):
     noise_ratio_ema: float
     norm_growth_ema: float
     average_lag_ema: float
+    lag_square_ema: float
     #: The latest value that was defined.
     preconditioner_scale: float
 
@@ -61,6 +62,7 @@ def with_stats(old: MovingAverages, stats: StepStats, interval: int) -> MovingAv
         noise_ratio_ema=min(noise_ratio, MAX_NOISE_RATIO),
         norm_growth_ema=lerp(old.norm_growth_ema, stats.norm_growth, EMA_WEIGHT),
         average_lag_ema=lerp(old.average_lag_ema, stats.average_lag_cosine, weight),
+        lag_square_ema=lerp(old.lag_square_ema, stats.average_lag_cosine**2, weight),
         preconditioner_scale=stats.preconditioner_scale or old.preconditioner_scale,
     )
 

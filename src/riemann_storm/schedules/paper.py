@@ -19,7 +19,7 @@ from .._method.stats import Stat
 from .._tensors import spread
 from ..geometry import Geometry
 from ..penalties import Term
-from .base import Schedule, Setting, decaying_weight
+from .base import Progress, Schedule, Setting, decaying_weight
 
 
 @dataclass
@@ -101,6 +101,11 @@ class PaperSchedule(Schedule):
     def _round(self, state: ScheduleState) -> int:
         return state.step // self.inner_steps + 1
 
+    def _step_size(self, step: int, sum_of_squares: float) -> float:
+        """``zeta`` at ``lr = 1``, after this many steps."""
+        xi = max(self.xi0 / math.sqrt(step // self.inner_steps + 1), self.xi_min)
+        return xi * (step + 1) ** (-2 / 9) / (self.delta0 + sum_of_squares) ** (1 / 3)
+
     def _weights_of(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
         owner = coupling.owner
         assert owner.state.beta1 is not None
@@ -141,9 +146,7 @@ class PaperSchedule(Schedule):
         for member in members:
             state, stats, geometry = member.schedule_state, member.stats, member.geometry
             state.sum_of_squares += sum_of_squares
-            xi = max(self.xi0 / math.sqrt(self._round(state)), self.xi_min)
-            size = setting.lr * xi * (state.step + 1) ** (-2 / 9)
-            size /= (self.delta0 + state.sum_of_squares) ** (1 / 3)
+            size = setting.lr * self._step_size(state.step, state.sum_of_squares)
             if state.has_mask and geometry.compact and stats.direction_norm:
                 size = min(size, MAX_RELATIVE_UPDATE * stats.param_norm / stats.direction_norm)
             weight_decay_factor = setting.weight_decay_factor(geometry, size)
@@ -152,3 +155,8 @@ class PaperSchedule(Schedule):
                 step_size=size,
                 weight_decay_factor=weight_decay_factor,
             )
+
+    def _progress(self, block: Block, setting: Setting) -> Progress:
+        state, norm = block.schedule_state, block.state.step_stats[0, Stat.DIRECTION_NORM].item()
+        size = setting.lr * self._step_size(state.step - 1, state.sum_of_squares)
+        return Progress("paper", None, size * norm)

@@ -64,10 +64,8 @@ def plan_plain(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Chan
 
     changes["average_count"], average_weight = averaging.next_average(
         0.0 if is_first else state.average_count,
-        is_penalised=bool(setting.terms),
-        is_in_network=state.is_in_network,
-        lag_cosine=ema.average_lag_ema,
-        chance=moving_averages.chance_cosine(member.root_size),
+        averaging.DRIFTING_RECENCY if setting.terms else averaging.RECENCY,
+        is_lagging=averaging.is_lagging(ema.average_lag_ema, ema.lag_square_ema),
     )
     plan = Plan(
         norm_bound=lr * max_norm,
@@ -83,4 +81,10 @@ def plan_plain(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Chan
         average_weight=average_weight,
         collects_stats=step % STATS_INTERVAL == 0,
     )
-    return plan, changes | {"decay_step": decay_step, "sum_of_squares": sum_of_squares}
+    return plan, changes | {
+        "decay_step": decay_step,
+        "sum_of_squares": sum_of_squares,
+        "last_lr": lr,
+        "max_update_norm": max_norm,
+        "clip_threshold": plan.clip_threshold,
+    }

@@ -18,7 +18,6 @@ STATS_INTERVAL = 3
 
 class _Rate(NamedTuple):
     value: float
-    finetune_factor: float
     #: What the warm-up factor was multiplied by in this step.
     warmup_growth: float
 
@@ -69,15 +68,16 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> tuple[P
 
     changes["average_count"], average_weight = averaging.next_average(
         state.average_count,
-        is_penalised=has_penalty,
-        is_in_network=state.is_in_network,
-        lag_cosine=ema.average_lag_ema,
-        chance=moving_averages.chance_cosine(member.root_size),
+        averaging.usual_recency(
+            state.average_count, is_penalised=has_penalty, is_in_network=state.is_in_network
+        ),
+        is_lagging=averaging.is_lagging(ema.average_lag_ema, ema.lag_square_ema),
     )
-    decay_rate = rate.WEIGHT_DECAY_RATE * lr * own_rate.finetune_factor
+    decay_rate = rate.WEIGHT_DECAY_RATE * lr * state.finetune_factor
     plan = Plan(
         norm_bound=lr * limit.max_update_norm,
         orthogonality_error=error * lr * limit.max_update_norm,
+        measures_slope=state.is_pretrained,
         max_update_norm=lr * limit.max_update_norm,
         clip_threshold=limit.clip_threshold,
         grad_scale=grad_scale,
@@ -117,8 +117,6 @@ def _rate(
         norm_growth = moving_averages.excess_norm_growth(ema.norm_growth_ema, member.root_size)
 
     param_rms = _param_rms(member, norm_growth, has_penalty and not is_layer)
-    peak_lr = max(state.peak_lr, setting.peak_lr)
-    finetune_factor = rate.finetune_factor(state.finetune_limit, peak_lr)
     decay_step = rate.next_decay_step(
         state.decay_step,
         lr=setting.lr,
@@ -126,33 +124,24 @@ def _rate(
         grad_persistence=persistence,
         regression_cosine=ema.grad_cosine_ema if mode is Mode.REGRESSION else 0.0,
     )
-    threshold = rate.warmup_threshold(
-        strictness=state.warmup_strictness,
-        finetune_limit=state.finetune_limit,
-        warmup_factor=state.warmup_factor,
-        num_gradients=ema.num_gradients,
-        grad_persistence=persistence,
-    )
     warmup_growth = rate.warmup_growth(
         grad_cosine_ema=ema.grad_cosine_ema,
         grad_cosine=member.stats.grad_cosine,
-        threshold=threshold,
         is_settling=state.is_settling,
     )
     warmup_factor = rate.next_warmup_factor(state.warmup_factor, warmup_growth)
 
     growth_boost = rate.growth_boost(norm_growth, state.relative_sensitivity, ema.grad_cosine_ema)
     penalty_boost, pruning_boost = 0.0, 1.0
-    if is_layer and has_penalty and not state.is_pretrained:
-        penalty_boost = rate.penalty_boost(ema.noise_ratio_ema, decay_step)
-    if is_layer and state.current_sparsity and not state.is_mask_fixed:
-        pruning_boost = rate.pruning_boost(
-            state.current_sparsity, state.is_pretrained, state.finetune_limit
-        )
+    if is_layer and not state.is_pretrained:
+        if has_penalty:
+            penalty_boost = rate.penalty_boost(ema.noise_ratio_ema, decay_step)
+        if not state.is_mask_fixed:
+            pruning_boost = rate.pruning_boost(state.current_sparsity)
 
     value = rate.learning_rate(
         param_rms=param_rms,
-        finetune_factor=finetune_factor,
+        finetune_factor=state.finetune_factor,
         decay_divisor=rate.decay_divisor(decay_step),
         warmup_factor=warmup_factor,
         layerwise_factor=state.layerwise_factor,
@@ -160,12 +149,11 @@ def _rate(
         penalty_boost=penalty_boost,
         pruning_boost=pruning_boost,
     )
-    return _Rate(value, finetune_factor, warmup_growth), {
+    return _Rate(value, warmup_growth), {
         "param_rms": param_rms,
         "decay_step": decay_step,
         "warmup_factor": warmup_factor,
         "last_lr": setting.lr,
-        "peak_lr": peak_lr,
     }
 
 

@@ -77,17 +77,6 @@ def next_param_rms(previous: float, rms: float, *, norm_growth: float, may_shrin
     return previous
 
 
-# Fine-tuning
-
-
-def finetune_factor(finetune_limit: float, peak_lr: float) -> float:
-    """Return the share of the rate that pretrained weights get, which is 1 for other weights.
-
-    A user who passes an ``lr`` below 1 has lowered the rate already, so that counts towards it.
-    """
-    return min(finetune_limit / min(peak_lr, 1.0), 1.0)
-
-
 # The decay
 
 #: The rate halves in three times this many steps.
@@ -129,28 +118,6 @@ def next_decay_step(
 INITIAL_WARMUP_FACTOR = 0.02
 #: The factor rises while the cosine is above this. Networks with little noise train best near it.
 OVERSHOOT_COSINE = -0.6
-#: The steps for which weights that may be pretrained have a higher threshold.
-STRICT_WARMUP_STEPS = 100
-
-
-def warmup_threshold(
-    *,
-    strictness: float,
-    finetune_limit: float,
-    warmup_factor: float,
-    num_gradients: int,
-    grad_persistence: float,
-) -> float:
-    """Return the cosine above which the warm-up raises the rate.
-
-    At first, weights that may be pretrained get only as large a share of the rate as their
-    cosine. That keeps a short fine-tune gentle.
-    """
-    if strictness and num_gradients <= STRICT_WARMUP_STEPS and not grad_persistence:
-        return strictness * finetune_limit * warmup_factor
-    return OVERSHOOT_COSINE
-
-
 #: The change of the factor's logarithm in a step, over the cosine's excess. Under noise this gives
 #: a warm-up of about thirty steps.
 WARMUP_SPEED = 0.2
@@ -158,12 +125,10 @@ WARMUP_SPEED = 0.2
 BACKOFF_SPEED = 4.0
 
 
-def warmup_growth(
-    *, grad_cosine_ema: float, grad_cosine: float, threshold: float, is_settling: bool
-) -> float:
+def warmup_growth(*, grad_cosine_ema: float, grad_cosine: float, is_settling: bool) -> float:
     """Return the multiplier of the warm-up factor. It is below 1 after steps that overshoot."""
-    excess = grad_cosine_ema - threshold
-    if grad_cosine_ema < OVERSHOOT_COSINE:
+    excess = grad_cosine_ema - OVERSHOOT_COSINE
+    if excess < 0:
         excess *= BACKOFF_SPEED
     if is_settling:
         # Updates below the weights' rounding leave the gradient unchanged. The moving average
@@ -211,11 +176,6 @@ def penalty_boost(noise_ratio_ema: float, decay_step: float) -> float:
 PRUNING_BOOST = 1.7
 
 
-def pruning_boost(sparsity: float, is_pretrained: bool, finetune_limit: float) -> float:
-    """Return the factor for a pruned layer, which must relearn with fewer weights.
-
-    A pretrained layer keeps its low rate until two thirds of its weights are gone.
-    """
-    if is_pretrained:
-        return min(max(0.5 * sparsity / (1 - sparsity), 1.0), 1 / finetune_limit)
+def pruning_boost(sparsity: float) -> float:
+    """Return the factor for a new layer that is pruned, and must relearn with fewer weights."""
     return 1 + PRUNING_BOOST * sparsity

@@ -30,10 +30,6 @@ class AutoState(ScheduleState):
     is_in_network: bool = False
     #: Whether there were enough such parameters to take a ``Composed`` term as a network would.
     is_whole_network: bool = False
-    #: From 0 to 1, how much evidence the warm-up asks for before it raises the rate.
-    warmup_strictness: float = 0.0
-    #: The largest share of the usual learning rate that the parameter may have.
-    finetune_limit: float = 1.0
 
     # These are the fields of MovingAverages.
 
@@ -43,6 +39,7 @@ class AutoState(ScheduleState):
     noise_ratio_ema: float = 0.0
     norm_growth_ema: float = 0.0
     average_lag_ema: float = 0.0
+    lag_square_ema: float = 0.0
     preconditioner_scale: float = 0.0
 
     # These belong to the learning rate: see rate.py and layerwise.py.
@@ -53,9 +50,14 @@ class AutoState(ScheduleState):
     warmup_factor: float = field(default_factory=lambda: rate.INITIAL_WARMUP_FACTOR)
     layerwise_factor: float = 1.0
     relative_sensitivity: float = 1.0
-    #: The user's ``lr`` in the last step, and the largest so far.
+    #: The user's ``lr`` in the last step.
     last_lr: float = 0.0
-    peak_lr: float = 0.0
+
+    # These belong to pretrained weights: see finetuning.py.
+
+    finetune_factor: float = 1.0
+    steering_step: int = 0
+    slope_square_ema: float = 0.0
 
     # These are the fields of limits.UpdateLimit.
 

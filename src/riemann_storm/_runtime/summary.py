@@ -1,0 +1,42 @@
+"""The rows of ``optimizer.summary()``."""
+
+import math
+
+import torch
+
+from .._tensors import share_of_zeros
+from ..geometry import name_of
+from ..penalties import terms_of
+from . import param_state
+from .block_view import BlockView
+from .groups import Group
+from .param_state import OptimizerState
+from .reports import ParameterSummary, Summary
+from .sharding import whole
+
+
+def summarise(groups: list[Group], states: OptimizerState) -> Summary:
+    """Return a row for each parameter. This changes nothing."""
+    return Summary(_row(g, at, states) for g in groups for at in range(len(g.parameters)))
+
+
+def _row(group: Group, position: int, states: OptimizerState) -> ParameterSummary:
+    parameter = group.parameters[position]
+    mode, pretrained, step = "not started" if parameter.requires_grad else "frozen", None, 0.0
+    if parameter.requires_grad and states.get(parameter, {}).get("step"):
+        block = BlockView.alone(group, position, param_state.current(group, position, states)).block
+        mode, pretrained, update = group.schedule._progress(block, group.setting())
+        size = block.geometry.distance_scale(
+            parameter.shape, torch.linalg.vector_norm(block.x).item()
+        )
+        step = update / size if size else math.inf if update else 0.0
+    return ParameterSummary(
+        name=group.name(position),
+        shape=tuple(parameter.shape),
+        manifold=name_of(group.manifolds[position]),
+        penalty=" + ".join(map(repr, terms_of(group.options["penalty"]))) or None,
+        pretrained=pretrained if group.pretrained is None else group.pretrained,
+        mode=mode,
+        zeros=share_of_zeros(whole(parameter.detach())),
+        step=step,
+    )

@@ -1,0 +1,85 @@
+"""The share of the learning rate that pretrained weights get, which the gradient steers.
+
+If the loss still falls along the last update, that update was too short. If it rises, noise or an
+overshoot has carried the weights too far. One layer's slope in one step says little, so the slopes
+of all pretrained weights are added up, and every step changes all their factors alike, by a little.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+from .._method.block import Member
+from .moving_averages import lerp
+from .state import AutoState, Changes
+
+#: The state of weights that do not count as pretrained.
+UNSTEERED: Changes = {"finetune_factor": 1.0, "steering_step": 0, "slope_square_ema": 0.0}
+
+
+def steer(members: Sequence[Member], rates: Sequence[float]) -> list[Changes]:
+    """Return the new state of all pretrained parameters, given the user's ``lr`` for each."""
+    states: list[AutoState] = [member.schedule_state for member in members]
+    oldest = max(states, key=lambda state: state.steering_step)
+    step, lr = oldest.steering_step + 1, max(rates)
+    if step == 1:  # The factor's own rise takes the place of a warm-up.
+        first = initial_factor([member.rank for member in members])
+        return [{"finetune_factor": first, "steering_step": 1, "warmup_factor": 1.0}] * len(members)
+
+    slope = sum(own / lr * _slope(member) for member, own in zip(members, rates, strict=True))
+    square, speed = oldest.slope_square_ema, 0.0
+    if slope:
+        square = lerp(square, slope**2, max(SLOPE_WEIGHT, 1 / max(step - 2, 1)) if square else 1.0)
+        speed = steering_speed(slope / math.sqrt(square or math.inf), step, lr)
+    # A layer that is unfrozen later joins the others, and has its warm-up.
+    factors = [(state if state.steering_step else oldest).finetune_factor for state in states]
+    shared = {"steering_step": step, "slope_square_ema": square}
+    return [shared | {"finetune_factor": next_factor(own, speed, lr)} for own in factors]
+
+
+def _slope(member: Member) -> float:
+    """Return the slope along the last update, as it would be at a factor of 1."""
+    state: AutoState = member.schedule_state
+    step_size = state.max_update_norm / max(state.clip_threshold, member.stats.direction_norm)
+    return member.stats.slope * step_size / state.finetune_factor
+
+
+#: The first factor, times the width. A wide layer changes its output more at a given rate.
+INITIAL_FACTOR = 2.0
+#: The width that is assumed where only vectors train.
+VECTOR_WIDTH = 100
+
+
+def initial_factor(ranks: Sequence[int]) -> float:
+    """Return a factor that is too low for nearly any model, from its matrices' shorter sides."""
+    width = statistics.median([rank for rank in ranks if rank > 1] or [VECTOR_WIDTH])
+    return min(INITIAL_FACTOR / width, 1.0)
+
+
+#: The weight of a step in the mean square by which the slope is divided.
+SLOPE_WEIGHT = 0.1
+#: The first change of the factor's logarithm for a typical slope. It halves in three times this
+#: many steps, so that it averages over ever more of them.
+STEERING_SPEED, STEERING_STEPS = 0.3, 10.0
+#: The factor is steady at this mean of the divided slope. A little noise pays, since the average of
+#: the weights removes it.
+TARGET_SLOPE = -0.1
+#: An ``lr`` below 1 makes updates too short on purpose, and the steering must not undo that. So a
+#: rise is slowed by this power of ``lr``, and stops at the second power.
+RISE_POWER, LIMIT_POWER = 0.25, 0.5
+
+
+def steering_speed(relative_slope: float, step: int, lr: float) -> float:
+    """Return the change of the factor's logarithm in this step."""
+    speed = STEERING_SPEED / math.sqrt(1 + step / STEERING_STEPS) * (relative_slope - TARGET_SLOPE)
+    return speed * min(lr, 1.0) ** RISE_POWER
+
+
+#: From here, the factor can still climb back soon when the problem changes.
+MIN_FACTOR = 1e-4
+
+
+def next_factor(previous: float, speed: float, lr: float) -> float:
+    """Return the new factor, which is at most 1."""
+    highest = max(previous, min(lr, 1.0) ** LIMIT_POWER)
+    return min(max(previous * math.exp(speed), min(previous, MIN_FACTOR)), highest)
