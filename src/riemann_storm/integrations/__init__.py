@@ -1,0 +1,1 @@
+"""Classes for training frameworks. Each module imports its own framework, and no other."""
