@@ -199,3 +199,10 @@ def test_odd_sparse_tensors_and_masked_arrays():
         assert_same_components(fit(matrix).components_, clean)
     with pytest.raises(ValueError, match="masked"):
         fit(np.ma.masked_equal(SMALL, 3))
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_count_keeps_to_max_iter_and_ignores_the_default_device():
+    data = np.random.default_rng(0).normal(size=(60, 12))
+    with torch.device("meta"):
+        assert 0 < SparsePCA(2, n_nonzero=3, max_iter=20).fit(data).n_iter_ <= 20

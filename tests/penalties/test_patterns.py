@@ -174,3 +174,14 @@ def test_reports_print_as_a_table():
         ["weight", "50.0%"],
         ["bias", "50.0%"],
     ]
+
+
+def test_a_ramp_counts_the_steps_at_a_rate_of_zero():
+    optimizer = StoRADARM(
+        [x := torch.nn.Parameter(torch.randn(8, 8))], penalty=Sparsity(0.5, steps=6)
+    )
+    for lr in (0.0, 1.0, 1.0, 1.0, 1.0, 0.0):
+        optimizer.param_groups[0]["lr"], x.grad = lr, torch.randn(8, 8)
+        optimizer.step()
+    assert (x == 0).sum() == 32
+    assert optimizer.sparsify()[0].complete

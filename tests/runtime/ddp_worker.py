@@ -12,6 +12,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from accelerate.utils import fsdp2_switch_optimizer_parameters
 from helpers import classifier_loss, labelled_batches, network, train
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import ModelParallelStrategy
 from saving import by_state_dicts
 from step import sharding
@@ -19,9 +20,12 @@ from torch import distributed, nn
 from torch.distributed.checkpoint import state_dict as dicts
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from transformers import TrainingArguments
 
 from riemann_storm import L1, Composed, PaperSchedule, Prox, Sparsity, StoRADARM, make_orthogonal
 from riemann_storm._method.stats import Stat
+from riemann_storm.integrations.lightning import StoRADARMCallback
+from riemann_storm.integrations.transformers import StoRADARMTrainer
 
 
 def run(closure, rank=None):
@@ -48,6 +52,7 @@ SHARDED_CASES = {
         {"penalty": [Prox(soft, lambda x: 0.1 * x.abs().sum()), Composed(L1(0.01), torch.tanh)]},
         True,
     ),
+    "fine-tune": lambda: ({"penalty": L1(0.1), "pretrained": True}, False),
     "one budget": lambda: ({"penalty": Sparsity(0.4, steps=12, joint=True)}, False),
     "paper": lambda: ({"penalty": L1(0.1), "schedule": PaperSchedule(3)}, True),
 }
@@ -172,29 +177,56 @@ class Sharded(lightning.LightningModule):
 
 
 def under_lightning(rank, folder):
-    """The weights after two epochs, and after one with a checkpoint and one more."""
+    """The weights after two epochs, and after resuming from the checkpoint of the first."""
     os.environ["LOCAL_RANK"] = str(rank)  # so that Lightning starts no process of its own
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    quiet = dict.fromkeys(["logger", "enable_progress_bar"], False)
     loader = torch.utils.data.DataLoader(labelled_batches(10), batch_size=None)
 
-    def fit(epochs, checkpoint=None):
-        strategy = ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1)
+    def fit(name, checkpoint=None):
         trainer = lightning.Trainer(
             accelerator="cpu",
             devices=2,
-            strategy=strategy,
-            max_epochs=epochs,
+            strategy=ModelParallelStrategy(data_parallel_size=2, tensor_parallel_size=1),
+            max_epochs=2,
             use_distributed_sampler=False,
+            callbacks=[StoRADARMCallback(), ModelCheckpoint(folder / name, save_top_k=-1)],
             **quiet,
         )
         trainer.fit(module := Sharded(), loader, ckpt_path=checkpoint)
-        if epochs == 1:
-            return trainer.save_checkpoint(folder / "lightning")
-        trainer.optimizers[0].sparsify()
         return [p.detach().full_tensor() for p in module.parameters()]
 
-    fit(1)
-    return fit(2), fit(2, folder / "lightning")
+    return fit("lightning"), fit("resumed", min((folder / "lightning").iterdir()))
+
+
+class Classifier(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.model = network()
+
+    def forward(self, inputs, labels):
+        return {"loss": classifier_loss(self.model)((inputs, labels))}
+
+
+def under_the_trainer(rank, folder):
+    """The same under DDP, as a fine-tune."""
+    os.environ.update(RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2", MASTER_ADDR="127.0.0.1")
+    inputs, labels = labelled_batches(1, 400)[0]
+    quiet = {"report_to": [], "disable_tqdm": True, "use_cpu": True, "ddp_backend": "gloo"}
+
+    def fit(checkpoint=None):
+        trainer = StoRADARMTrainer(
+            model := Classifier(),
+            TrainingArguments(folder / "trainer", max_steps=16, save_steps=8, **quiet),
+            train_dataset=torch.utils.data.StackDataset(inputs=inputs, labels=labels),
+            penalty=L1(0.05),
+            optimizer_kwargs={"pretrained": True},
+        )
+        trainer.train(checkpoint)
+        assert isinstance(trainer.model_wrapped, nn.parallel.DistributedDataParallel)
+        distributed.barrier()
+        return [p.detach() for p in model.parameters()]
+
+    return fit(), fit(str(folder / "trainer" / "checkpoint-8"))
 
 
 def pruned_under_ddp(rank):
@@ -219,6 +251,13 @@ def finished_under_zero():
     seen = [weights()]
     with optimizer.optim.preview():
         seen.append(weights())
+        saved = [None]
+        optimizer.consolidate_state_dict(0)
+        if distributed.get_rank() == 0:
+            saved = [optimizer.state_dict()]
+    distributed.broadcast_object_list(saved)
+    optimizer.optim.sparsify()
+    optimizer.load_state_dict(saved[0])  # This puts the training weights back.
     seen.append(weights())
     optimizer.optim.sparsify()
     try:
@@ -252,6 +291,7 @@ if __name__ == "__main__":
         for case in ("L1", "zeros held")
     }
     results |= {"swapped": swapped(folder), "lightning": under_lightning(rank, folder)}
+    results["trainer"] = under_the_trainer(rank, folder)
     torch.save(results, folder / f"{rank}.pt")
     distributed.barrier()
     distributed.destroy_process_group()

@@ -1,5 +1,6 @@
 """What a closure's extra pass must not disturb, and what a fault must not change."""
 
+import copy
 import random
 import signal
 
@@ -22,6 +23,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from riemann_storm import L1, Composed, PaperSchedule, StoRADARM
+from riemann_storm._runtime.closures import RandomState
 
 import geoopt
 
@@ -219,3 +221,37 @@ def test_a_closure_that_draws_its_own_bad_batch_moves_on():
     x, data = nn.Parameter(torch.zeros(())), torch.tensor([1.0, 1.0, 1.0, torch.nan])
     minimise(StoRADARM([x]), lambda: (x - data[torch.randint(4, ())]) ** 2, 300, closure=True)
     assert x.item() == pytest.approx(1, abs=0.01)
+
+
+class Cache(torch.nn.Linear):
+    """It replaces a buffer for a longer input, and notes that in an attribute, as RoPE does."""
+
+    def __init__(self):
+        super().__init__(3, 1)
+        self.length = 2
+        self.register_buffer("scales", torch.arange(2.0))
+        self.register_buffer("mask", torch.ones(1).expand(8))
+
+    def forward(self, inputs):
+        if len(inputs) > self.length:
+            self.length, self.scales = len(inputs), torch.arange(float(len(inputs)))
+        return super().forward(inputs).square().sum() * self.scales.sum() * self.mask.mean()
+
+
+def test_a_replaced_buffer_comes_back_with_its_attribute_and_an_expanded_one_is_no_error():
+    optimizer = StoRADARM((model := Cache()).parameters(), model=model)
+    for inputs in (torch.randn(2, 3), torch.randn(5, 3)):
+        expected = copy.deepcopy(model)(inputs)
+        assert take_step(optimizer, lambda inputs=inputs: model(inputs), closure=True) == expected
+
+
+def test_the_random_state_of_a_gpu_with_no_trained_parameter_is_replayed(monkeypatch):
+    restored = {}
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda device: f"state {device.index}")
+    monkeypatch.setattr(
+        torch.cuda, "set_rng_state", lambda state, d: restored.update({d.index: state})
+    )
+    RandomState([torch.zeros(1)]).restore()
+    assert restored == {0: "state 0", 1: "state 1"}

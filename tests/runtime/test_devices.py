@@ -153,3 +153,13 @@ def test_cuda_agrees_with_the_cpu(closure):
         results.append(x.detach().cpu())
     torch.testing.assert_close(*results, rtol=0, atol=1e-6)
     assert orthogonality_error(results[1]) < 1e-12
+
+
+def test_a_tensor_lr_is_read_once_in_a_step():
+    optimizer = rs.StoRADARM([x := torch.nn.Parameter(torch.randn(4))], lr=torch.tensor(1.0))
+    torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 10)
+    x.grad = torch.randn(4)
+    optimizer.step()
+    with Watch() as watch:
+        optimizer.step()
+    assert watch.reads == 1

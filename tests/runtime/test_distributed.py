@@ -71,6 +71,10 @@ def test_lightning_shards_trains_and_resumes(ranks):
     assert (resumed[0] == 0).float().mean() == 0.4
 
 
+def test_the_trainer_fine_tunes_alike_on_all_ranks_and_resumes(ranks):
+    assert_identical([*ranks[0]["trainer"], *ranks[1]["trainer"]], [ranks[0]["trainer"][0]] * 4)
+
+
 def test_ddp_keeps_a_share_of_zeros(ranks):
     assert_identical(ranks[0]["pruned"], ranks[1]["pruned"])
     assert (ranks[0]["pruned"] == 0).double().mean() == 0.5

@@ -1,8 +1,6 @@
 """The documented snippets, and Hugging Face's Trainer."""
 
-import copy
 import re
-import shutil
 from pathlib import Path
 
 import language
@@ -21,7 +19,9 @@ from helpers import (
 import riemann_storm
 from riemann_storm import L1, StoRADARM, make_orthogonal
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|pin_memory)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(many workers|LeafSpec|pin_memory|Trainer ignores)"
+)
 
 PAGES = [
     Path(__file__).parents[2] / "docs" / name
@@ -41,7 +41,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 def run(snippet, **names):
     names |= {name: getattr(riemann_storm, name) for name in riemann_storm.__all__}
-    exec(snippet, names := {"checkpoint": None} | names | {"device": "cpu", "torch": torch})
+    exec(snippet, names := names | {"device": "cpu", "torch": torch})
     return names
 
 
@@ -76,27 +76,6 @@ def test_the_recipe_for_two_of_four_gives_that_pattern():
     assert (run(snippet)["layer"].weight.view(-1, 4).count_nonzero(1) == 2).all()
 
 
-def test_lightning_validates_and_saves_the_finished_model_and_resumes_exactly():
-    (snippet,) = (s for s in SNIPPETS if "lightning" in s)
-    loader = torch.utils.data.DataLoader(stream := labelled_batches(60), batch_size=None)
-
-    def fit(checkpoint=None):
-        names = {"model": (model := network()), "loss_of": classifier_loss(model)}
-        return model, run(snippet, loader=loader, checkpoint=checkpoint, **names)["trainer"]
-
-    model, trainer = fit()
-    scores = trainer.checkpoint_callback.best_k_models
-    for path, score in scores.items():
-        weights = torch.load(path)["state_dict"]
-        (saved := network()).load_state_dict(
-            {k.removeprefix("model."): v for k, v in weights.items()}
-        )
-        assert (saved[0].weight == 0).any()
-        assert sum(map(classifier_loss(saved), stream)).item() / 60 == pytest.approx(score.item())
-    assert_identical(saved.state_dict(), model.state_dict())
-    assert_identical(fit(min(scores))[0].state_dict(), model.state_dict())
-
-
 def llama():
     torch.manual_seed(0)
     sizes = {
@@ -128,21 +107,18 @@ def test_a_hugging_face_recipe_trains(snippet):
     )
 
 
-def test_the_trainer_validates_and_saves_the_finished_model_and_resumes_exactly():
-    (snippet,) = (s for s in SNIPPETS if "FinishingTrainer" in s)
-    llama().save_pretrained("pretrained")
-    trainer = run(snippet, folder="pretrained", texts=TEXTS)["trainer"]
-    last = transformers.LlamaForCausalLM.from_pretrained("out/checkpoint-60")
-    best = transformers.LlamaForCausalLM.from_pretrained(trainer.state.best_model_checkpoint)
-    assert_identical(best.state_dict(), trainer.model.state_dict())
-    assert (best.model.layers[0].mlp.up_proj.weight == 0).any()
-    loss = best(input_ids=TOKENS[:32], labels=TOKENS[:32]).loss.item()
-    assert loss == pytest.approx(trainer.state.best_metric, rel=1e-5)
-    expected = copy.deepcopy(last.state_dict())
-    shutil.rmtree("out/checkpoint-60")
-    run(snippet, folder="pretrained", texts=TEXTS, checkpoint="out/checkpoint-20")
-    resumed = transformers.LlamaForCausalLM.from_pretrained("out/checkpoint-60")
-    assert_identical(resumed.state_dict(), expected)
+def test_the_subclass_that_an_earlier_manual_printed_still_works():
+    class FinishingTrainer(transformers.Trainer):
+        def _save_checkpoint(self, *args, **kwargs):
+            with self.optimizer.optimizer.preview():
+                super()._save_checkpoint(*args, **kwargs)
+
+    arguments = transformers.TrainingArguments("out", max_steps=10, report_to=[], use_cpu=True)
+    given = {"train_dataset": TEXTS, "optimizer_cls_and_kwargs": (StoRADARM, {"penalty": L1(1e-4)})}
+    (trainer := FinishingTrainer(llama(), arguments, **given)).train()
+    trainer.optimizer.optimizer.sparsify()
+    saved = transformers.LlamaForCausalLM.from_pretrained("out/checkpoint-10")
+    assert_identical(saved.state_dict(), trainer.model.state_dict())
 
 
 def trained(model, steps, resume=None, rate=5e-5, **options):

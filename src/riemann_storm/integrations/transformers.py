@@ -63,9 +63,11 @@ class StoRADARMTrainer(Trainer):
 
     def create_optimizer(self, model: nn.Module | None = None) -> Optimizer:
         if self.optimizer is None:
-            options = {"model": self.model if model is None else model} | self._options
+            model = self.model if model is None else model
+            assert model is not None
+            options: dict[str, Any] = {"model": model} | self._options
             groups = param_groups(
-                self.model if model is None else model,
+                model,
                 exclude=options.pop("exclude", ()),
                 penalty=options.pop("penalty", None),
                 weight_decay=options.pop("weight_decay", self.args.weight_decay),

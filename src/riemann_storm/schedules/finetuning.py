@@ -64,15 +64,15 @@ STEERING_SPEED, STEERING_STEPS = 0.3, 10.0
 #: The factor is steady at this mean of the divided slope. A little noise pays, since the average of
 #: the weights removes it.
 TARGET_SLOPE = -0.1
-#: An ``lr`` below 1 makes updates too short on purpose, and the steering must not undo that. So a
-#: rise is slowed by this power of ``lr``, and stops at the second power.
-RISE_POWER, LIMIT_POWER = 0.25, 0.5
+#: An ``lr`` below 1 makes updates too short on purpose, and the steering must not undo that. So
+#: it is slowed by the first of these powers of ``lr``, and a rise stops at the second.
+SPEED_POWER, LIMIT_POWER = 0.25, 0.5
 
 
 def steering_speed(relative_slope: float, step: int, lr: float) -> float:
     """Return the change of the factor's logarithm in this step."""
     speed = STEERING_SPEED / math.sqrt(1 + step / STEERING_STEPS) * (relative_slope - TARGET_SLOPE)
-    return speed * min(lr, 1.0) ** RISE_POWER
+    return speed * min(lr, 1.0) ** SPEED_POWER
 
 
 #: From here, the factor can still climb back soon when the problem changes.
