@@ -11,7 +11,7 @@ import torch
 from harness import Parser, Results, megabytes, print_table, reset_peak_memory
 from torch import nn
 
-from riemann_storm import L1, StoRADARM
+from riemann_storm import L1, Sparsity, StoRADARM
 
 import geoopt
 
@@ -22,6 +22,10 @@ OPTIMIZERS = {
     "StoRADARM": StoRADARM,
     "average=False": lambda weights: StoRADARM(weights, average=False),
     "with L1": lambda weights: StoRADARM(weights, penalty=L1(1e-3)),
+    "Sparsity": lambda weights: StoRADARM(weights, penalty=Sparsity(0.3, steps=STEPS)),
+    "joint": lambda weights: StoRADARM(weights, penalty=Sparsity(0.3, steps=STEPS, joint=True)),
+    "preview()": StoRADARM,
+    "state_dict()": StoRADARM,
 }
 # Enough to include a step that collects statistics, which needs the most memory.
 STEPS = 3
@@ -45,6 +49,11 @@ def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.de
         optimizer = OPTIMIZERS[name](weights)
         for _ in range(STEPS):
             optimizer.step()
+        if name == "state_dict()":
+            optimizer.state_dict()
+        elif name == "preview()":
+            with optimizer.preview():
+                pass
 
     weights = [weight(64), *(weight(side) for _ in range(count))]
     for parameter in weights:

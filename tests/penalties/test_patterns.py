@@ -1,12 +1,17 @@
 """The patterns of Sparsity, and plans that change or do not finish."""
 
+import math
+
 import pytest
 import torch
 from helpers import minimise, orthogonality_error
+from hypothesis import given
+from hypothesis import strategies as st
 from saving import through_a_file
 from torch import nn
 
 from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
+from riemann_storm._method import pruning
 from riemann_storm._method.pruning import smallest
 
 
@@ -185,3 +190,28 @@ def test_a_ramp_counts_the_steps_at_a_rate_of_zero():
         optimizer.step()
     assert (x == 0).sum() == 32
     assert optimizer.sparsify()[0].complete
+
+
+@given(
+    parts=st.lists(
+        st.tuples(
+            st.lists(st.sampled_from([-1, 0, 0.5, 2, 3, math.inf]), min_size=1), st.integers(1, 3)
+        ),
+        min_size=2,
+        max_size=4,
+    ),
+    share=st.floats(0, 0.99),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_a_joint_budget_goes_to_the_lowest_scores_as_a_stable_sort_finds_them(parts, share, dtype):
+    groups = [(score, size) for scores, size in parts for score in scores]
+    unit = math.gcd(*(size for _, size in groups))
+    left, expected = unit * round(share * sum(size for _, size in groups) / unit), set()
+    for index, (score, size) in sorted(enumerate(groups), key=lambda pair: pair[1][0]):
+        if size <= 2 * left and score < math.inf:
+            expected.add(index)
+        left -= size
+    pool = [
+        pruning.Candidates(torch.tensor(s, dtype=dtype), n, None, torch.ones(())) for s, n in parts
+    ]
+    assert set(torch.cat(pruning.choose(pool, share)).nonzero().flatten().tolist()) == expected

@@ -159,7 +159,7 @@ def test_a_tensor_lr_is_read_once_in_a_step():
     optimizer = rs.StoRADARM([x := torch.nn.Parameter(torch.randn(4))], lr=torch.tensor(1.0))
     torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 10)
     x.grad = torch.randn(4)
-    optimizer.step()
-    with Watch() as watch:
-        optimizer.step()
+    for _ in range(3):  # The first two also check the options.
+        with Watch() as watch:
+            optimizer.step()
     assert watch.reads == 1

@@ -1,7 +1,8 @@
 """The zeros of ``Sparsity``: how many are due at each step, and which."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -123,33 +124,67 @@ def smallest(values: Tensor, count: int) -> Tensor:
     return below | (tied & (tied.cumsum(0) <= count - below.sum()))
 
 
-def choose(pool: Sequence[Candidates], share: float) -> list[Tensor]:
+def choose(candidates: Iterable[Candidates], share: float) -> list[Tensor]:
     """Spend one budget on the groups of lowest score. Each mask has the shape of its ``score``."""
-    score = _comparable(pool)
-    if len({part.size for part in pool}) == 1:
-        chosen = smallest(score, round(share * len(score)))
-    else:
-        order = score.argsort(stable=True)
-        sizes = [order.new_full((part.score.numel(),), part.size) for part in pool]
-        costs = torch.cat(sizes)[order]
-        budget = round(share * sum(part.score.numel() * part.size for part in pool))
-        chosen = torch.zeros_like(score, dtype=torch.bool)
-        chosen[order] = 2 * costs.cumsum(0) - costs <= 2 * budget
-    masks = (chosen & score.isfinite()).split([part.score.numel() for part in pool])
-    return [m.view(p.score.shape).to(p.score.device) for m, p in zip(masks, pool, strict=True)]
+    pool = list(candidates)
+    if len(pool) == 1:
+        score = pool[0].score
+        chosen = smallest(score.flatten(), round(share * score.numel()))
+        return [chosen.view(score.shape) & score.isfinite()]
+
+    places = [(part.score.shape, part.score.device, part.size) for part in pool]
+    runs = [
+        (size, sum(p.score.numel() for p in run)) for size, run in groupby(pool, lambda p: p.size)
+    ]
+    scores = _comparable(pool)
+    del pool  # Its scores are as large as the weights.
+    unit = math.gcd(*(size for size, _ in runs))
+    budget = unit * round(share * sum(size * count for size, count in runs) / unit)
+    threshold, spent = _threshold(scores, runs, budget)
+
+    masks = []
+    parts = scores.split([shape.numel() for shape, _, _ in places])
+    for own, (shape, device, size) in zip(parts, places, strict=True):
+        # Ties go to the first, for as long as half of a group fits into the budget.
+        is_tied = own == threshold
+        costs = is_tied.cumsum(0).mul_(size).add_(spent)
+        chosen = (own < threshold) | (is_tied & (costs <= budget + size // 2))
+        masks.append((chosen & own.isfinite()).view(shape).to(device))
+        spent = costs[-1].clone()
+    return masks
 
 
 def _comparable(pool: Sequence[Candidates]) -> Tensor:
     """All the scores in a row, each measured against the weights of its own kind.
 
     A layer with more inputs has smaller weights, and needs them no less. The mean includes the
-    zeros, so the more a kind has lost, the higher its other weights score.
+    zeros, so the more a kind has lost, the higher its other weights score. Masked groups get 0,
+    and all others more.
     """
     hub = pool[0].score
     kinds: dict[Hashable, list[Tensor]] = {}
     for part in pool:
         kinds.setdefault(part.kind, []).append(part.mean_square.to(hub))
-    if len(kinds) == 1:
-        return torch.cat([part.score.flatten().to(hub) for part in pool])
-    scales = {kind: torch.stack(own).mean().clamp_min(1e-30) for kind, own in kinds.items()}
-    return torch.cat([part.score.flatten().to(hub) / scales[part.kind] for part in pool])
+    if len(kinds) > 1:
+        scales = {kind: torch.stack(own).mean().clamp_min(1e-30) for kind, own in kinds.items()}
+        for part in pool:
+            part.score.div_(scales[part.kind].to(part.score.device))
+    scores = torch.cat([part.score.flatten().to(hub) for part in pool])
+    return scores.add_(torch.finfo(scores.dtype).tiny).clamp_min_(0)
+
+
+def _threshold(scores: Tensor, runs: list[tuple[int, int]], budget: int) -> tuple[Tensor, Tensor]:
+    """The highest score below which the groups have fewer entries than ``budget``, and how many.
+
+    ``runs`` has the size and the number of consecutive groups. Sorting would take several copies of
+    the scores. But non-negative floats are ordered like their bits, which are found one by one.
+    """
+    bits = 8 * scores.element_size()
+    keys = scores.view(getattr(torch, f"int{bits}"))
+    parts = list(zip((size for size, _ in runs), keys.split([n for _, n in runs]), strict=True))
+    found, spent = keys.new_zeros(()), keys.new_zeros((), dtype=torch.int64)
+    for bit in reversed(range(bits - 1)):
+        trial = found | 1 << bit
+        cost = torch.stack([size * (own < trial).count_nonzero() for size, own in parts]).sum()
+        found, spent = trial.where(cost < budget, found), cost.where(cost < budget, spent)
+    return found.view(scores.dtype), spent

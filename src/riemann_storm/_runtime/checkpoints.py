@@ -54,8 +54,10 @@ def export(
                 record = param_state.current(group, position, states) | {
                     _ITERATE: iterates.get(parameter)
                 }
-                saved = {name: _plain(value) for name, value in record.items() if value is not None}
+                # torch.distributed.checkpoint sends these between devices, and can offload them.
                 is_padded = is_template or is_sharded(parameter)
+                device = None if is_padded else "cpu"
+                saved = {k: _plain(v, device) for k, v in record.items() if v is not None}
                 state[index] = saved | (_placeholders(saved, group, position) if is_padded else {})
             tensors = _shapes(saved, [*group.slots, _ITERATE])
             layout.append(_describe_parameter(group, position) | {"state": tensors})
@@ -335,12 +337,13 @@ def _is_plain(value: object) -> bool:
     return simple or isinstance(value, Tensor | np.floating | np.integer | np.bool_)
 
 
-def _plain(value: Any) -> Any:
-    """A deep copy, with NumPy scalars as Python's."""
+def _plain(value: Any, device: str | None = None) -> Any:
+    """A deep copy, with NumPy scalars as Python's, and tensors on ``device`` if that is given."""
     if isinstance(value, dict):
-        return {_plain(key): _plain(item) for key, item in value.items()}
+        return {_plain(key): _plain(item, device) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(map(_plain, value))
+        return type(value)(_plain(item, device) for item in value)
     if isinstance(value, Tensor):
-        return value.detach().clone()
+        is_kept = device is None or value.is_meta
+        return value.detach().clone() if is_kept else value.detach().to(device, copy=True)
     return value.item() if isinstance(value, np.generic) else value

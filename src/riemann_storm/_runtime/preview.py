@@ -12,7 +12,7 @@ from .groups import Group
 from .param_state import OptimizerState
 from .precision import full_precision
 from .reports import SparsifyReport
-from .sharding import Replicas, overwrite
+from .sharding import Replicas, drop_stale_copies, overwrite
 from .torch_internals import Uninterrupted
 
 
@@ -44,13 +44,18 @@ class Preview:
             return
         with torch.inference_mode(False), torch.no_grad(), full_precision():
             reports, changes = finishing.finished(groups, states, keep=False)
-            points = {change.parameter: change.point for change in changes}
-            iterates, buffers = {p: p.detach().clone() for p in points}, Buffers(model)
+            buffers = Buffers(model)
+        iterates: dict[Tensor, Tensor] = {}
+        self.iterates, self._reports = iterates, reports
         try:
-            self.iterates, self._reports = iterates, reports
-            overwrite(points)
+            with torch.inference_mode(False), torch.no_grad():
+                while changes:  # Each point is freed at once, so that there is one spare copy.
+                    change = changes.pop()
+                    iterates[change.parameter] = change.parameter.detach().clone()
+                    change.parameter.copy_(change.point)
+                    del change
+            drop_stale_copies(iterates)
             replicas.update()
-            del changes, points
             yield reports
         finally:
             with Uninterrupted():

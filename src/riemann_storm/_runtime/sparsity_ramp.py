@@ -100,12 +100,12 @@ def prune(
 
 
 def _spend(group: Group, own: dict[int, ParamState], share: float) -> None:
-    pool = [
+    pool = (
         pruning.candidates(
             group.sparsity_of(at), group.geometry(at), _point(group, at, r), whole(r["zeros"])
         )
         for at, r in own.items()
-    ]
+    )
     for (position, record), chosen in zip(own.items(), pruning.choose(pool, share), strict=True):
         parameter = group.parameters[position]
         extent = group.sparsity_of(position)._extent(parameter.shape)

@@ -32,7 +32,7 @@ def compare(members: Sequence[Member]) -> list[Changes]:
         found.append(changes := {})
         if state.is_pretrained:
             changes["relative_sensitivity"] = 0.0
-        elif own:
+        elif own and (state.is_in_network or member.rank == 1):
             relative = changes["relative_sensitivity"] = own / highest
             if not state.is_in_network:
                 changes["layerwise_factor"] = waiting_factor(relative) if is_growing else 1.0
@@ -80,9 +80,9 @@ def min_layerwise_factor(*, rms_ratio: float, is_orthogonal: bool, was_constant:
 
 
 def waiting_factor(relative_sensitivity: float) -> float:
-    """Return a regression parameter's factor while the most sensitive one is still growing.
+    """Return the factor of a regression's vector while the most sensitive parameter still grows.
 
     Otherwise a scale, such as a learned curvature, would run away to make up for weights that
-    started too small.
+    started too small. Thin matrices do not wait, because a model's adapters must all grow at once.
     """
     return max(math.sqrt(relative_sensitivity), MIN_LAYERWISE_FACTOR)
