@@ -3,9 +3,12 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
-from matplotlib.figure import Figure
+
+if TYPE_CHECKING:  # An example that draws nothing does not need matplotlib.
+    from matplotlib.figure import Figure
 
 
 def positive(text: str) -> int:
@@ -43,7 +46,7 @@ def parser(
     return result
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: "Figure", path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"Saved {path}")

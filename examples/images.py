@@ -1,6 +1,7 @@
 """Grey images for the examples, as float32 tensors of shape (count, side, side)."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ def patches(side: int = 16, count: int = 20_000) -> Tensor:
 def folder(root: Path, side: int) -> Tensor:
     """Every readable image at any depth below ``root``. Other files are named and skipped."""
     pictures, skipped = [], []
-    for path in sorted(p for p in root.rglob("*") if p.is_file()):
+    for path in sorted(_files(root, set())):
         try:
             pictures.append(_read(path, side))
         except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
@@ -64,15 +65,39 @@ def folder(root: Path, side: int) -> Tensor:
     return torch.tensor(np.stack(pictures))
 
 
+def _files(root: Path, seen: set[Path]) -> Iterator[Path]:
+    """Links to folders are followed, but each folder is read once, so that a loop ends."""
+    if root.is_dir() and root.resolve() not in seen:
+        seen.add(root.resolve())
+        for path in sorted(root.iterdir()):
+            yield from _files(path, seen) if path.is_dir() else [path]
+
+
 def _read(path: Path, side: int) -> np.ndarray:
     with Image.open(path) as file:
         image = ImageOps.exif_transpose(file)
         if image.mode == "F" or image.mode.startswith("I"):  # convert("L") would clip these
-            white = 1 if image.mode == "F" else 65535
+            white = 65535 if image.mode.startswith("I;16") else _white_of(np.asarray(image))
         else:
-            backdrop = Image.new("RGBA", image.size, "black")
-            image, white = Image.alpha_composite(backdrop, image.convert("RGBA")).convert("L"), 255
+            image, white = _without_transparency(image.convert("RGBA")), 255
         pixels = np.asarray(image.convert("F").resize((side, side), Image.Resampling.BILINEAR))
     if not np.isfinite(pixels).all():
         raise ValueError(f"{path} has pixels that are not finite")
     return pixels / np.float32(white)
+
+
+def _white_of(pixels: np.ndarray) -> float:
+    """Floats and wide integers have no fixed range, so take the least usual one that fits.
+
+    Filters can overshoot a range a little.
+    """
+    highest = float(pixels.max())
+    return next((white for white in (1, 255, 65535) if highest <= 1.5 * white), highest)
+
+
+def _without_transparency(image: Image.Image) -> Image.Image:
+    """Dark ink goes on a white ground and light ink on a black one, so that neither vanishes."""
+    opacity = np.asarray(image.getchannel("A"), float)
+    is_dark = (np.asarray(image.convert("L")) * opacity).sum() < 128 * opacity.sum()
+    ground = Image.new("RGBA", image.size, "white" if is_dark else "black")
+    return Image.alpha_composite(ground, image).convert("L")

@@ -5,6 +5,7 @@ Face's Trainer and for Lightning are in ``riemann_storm.integrations``.
 """
 
 from ._runtime.reports import ParameterSummary, SparsifyReport, Stationarity
+from ._version import __version__
 from .grouping import param_groups
 from .nn import make_orthogonal
 from .optimizer import StoRADARM
@@ -43,6 +44,7 @@ __all__ = [
     "Sparsity",
     "Stationarity",
     "StoRADARM",
+    "__version__",
     "make_orthogonal",
     "param_groups",
 ]

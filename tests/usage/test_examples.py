@@ -88,6 +88,18 @@ def test_a_folder_of_mixed_images(tmp_path, capsys):
     assert "Skipped 2 files" in capsys.readouterr().err
 
 
+def test_ink_floats_and_linked_folders_are_read_as_they_look(tmp_path):
+    grey = np.random.default_rng(0).integers(256, size=(8, 8), dtype=np.uint8)
+    (root := tmp_path / "root").mkdir(), (other := tmp_path / "other").mkdir()
+    (root / "link").symlink_to(other), (other / "loop").symlink_to(root)
+    Image.fromarray(grey).save(other / "plain.png")
+    Image.fromarray(grey.astype(np.float32)).save(root / "bytes.tif")
+    Image.fromarray(grey / np.float32(255)).save(root / "unit.tif")
+    Image.fromarray(np.dstack([0 * grey] * 3 + [255 - grey])).save(root / "black ink.png")
+    Image.fromarray(np.dstack([0 * grey + 255] * 3 + [grey])).save(root / "white ink.png")
+    np.testing.assert_allclose(images.folder(root, 8), [grey / 255] * 5, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [

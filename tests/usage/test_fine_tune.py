@@ -14,6 +14,11 @@ SAME = {
     "mark": PLAIN.encode("utf-8-sig"),
     "UTF-16": PLAIN.encode("utf-16"),
     "Windows": PLAIN.replace("\n", "\r\n").encode(),
+    "joined": (PLAIN.replace('a\n"two', 'a\n\ufeffText,Label\n"two')).encode(),
+    "title that lists the columns": (
+        'Columns: id, text, label\nid,text,label\n1,"café, ""bar""",a\n2,"two\nlines",b'
+    ).encode(),
+    "tabs": 'text\tlabel\n"café, ""bar"""\ta\n"two\nlines"\tb\n'.encode(),
     "spreadsheet": (
         'Export\n\nId;Category ;Text;\n1;a;"café, ""bar""";\n;;;\n2; b;"two\nlines";'
     ).encode(),
@@ -30,6 +35,7 @@ BAD = {
     "line 2: the quotes": b'text,label\n"open,a\nz,b\n',
     "unclear which": b"text,label,class\nx,a,b\n",
     "has the label 'a'": b"text,label\nx,a\ny,a\n",
+    "line 3 is a second header": b"text,label\nx,a\nlabel,text\nb,y\n",
     "No label occurs twice": b"text,label\nx,a\ny,b\n",
 }
 
@@ -38,6 +44,23 @@ BAD = {
 def test_a_file_reads_the_same_however_it_was_saved(name, tmp_path):
     (path := tmp_path / "data.csv").write_bytes(SAME[name])
     assert labelled_texts.read(path) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "texts", [['"Jaws" is a classic', "dull"], ['"The best', "dull", 'of the year."', "fine"]]
+)
+def test_quotes_between_tabs_can_be_ordinary_characters(texts, tmp_path):
+    (path := tmp_path / "data.tsv").write_text(
+        "text\tlabel\n" + "".join(f"{t}\ta\n" for t in texts)
+    )
+    assert [example.text for example in labelled_texts.read(path)] == texts
+
+
+@pytest.mark.parametrize("labels", [("pos", "Pos"), ("1", "1.0"), ("a", "NA")])
+def test_a_doubtful_label_gets_a_warning_with_its_line(labels, tmp_path):
+    (path := tmp_path / "data.csv").write_text("text,label\nx,{}\ny,{}\n".format(*labels))
+    with pytest.warns(UserWarning, match=f"'{labels[1]}' in line 3|line 3 has the label 'NA'"):
+        labelled_texts.read(path)
 
 
 @pytest.mark.parametrize("message", BAD)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._method.state import Kind
+from .._version import __version__
 from ..geometry import name_of
 from ..penalties import Composed, Penalty, ScaledPenalty, Term
 from ..schedules import AutoSchedule
@@ -70,7 +71,8 @@ def export(
             | {"penalty": [_describe_term(term) | _strength(term) for term in group.terms]}
             | {"schedule": {"kind": type(group.schedule).__name__} | _plain(vars(group.schedule))}
         )
-    return packed | {"format_version": FORMAT_VERSION, "state": state, "param_groups": saved_groups}
+    versions = {"format_version": FORMAT_VERSION, "package_version": __version__}
+    return packed | versions | {"state": state, "param_groups": saved_groups}
 
 
 def _placeholders(saved: ParamState, group: Group, position: int) -> ParamState:
