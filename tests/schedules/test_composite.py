@@ -74,3 +74,7 @@ def test_the_benchmark_prints_both_tables(tmp_path, monkeypatch, capsys):
     text = capsys.readouterr().out
     assert "| least deviations | optimum |" in text
     assert "| least deviations | over 1000 | over 1000 |" in text
+
+
+def test_a_solution_that_is_exact_up_to_rounding_is_not_lost_again():
+    assert gap("robust_completion", 1000, seed=0) < 1e-6

@@ -129,6 +129,18 @@ def term_share(composed_grad_norm: float, grad_norm: float) -> float:
     return composed_grad_norm**2 / (composed_grad_norm**2 + LOSS_WEIGHT * grad_norm**2 or 1)
 
 
+#: A preconditioned direction with a root mean square below this may be rounding noise.
+ROUNDING_DIRECTION = 1e-5
+
+
+def is_at_rest(grad_cosine: float, direction_rms: float) -> bool:
+    """Return whether the solution is exact up to rounding, where the cosine is reported as 0.
+
+    Nothing would then stop the rate from creeping up until the step became unstable.
+    """
+    return grad_cosine == 0 and direction_rms < ROUNDING_DIRECTION
+
+
 #: The rate stays within this factor of the one at which updates are clipped.
 RATE_HEADROOM = 1.5
 MIN_RATE, MAX_RATE = 1e-12, 1e6

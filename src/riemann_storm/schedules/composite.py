@@ -177,6 +177,8 @@ def _steered(member: Member, grad_cosine_ema: float, step: float) -> _Steering:
         term_share = composed.term_share(stats.composed_grad_norm, stats.grad_norm)
         speed = min(speed, composed.balance_speed(imbalance, step))
         speed -= composed.annealing_speed(stats.kink_share, stats.dual_swing, term_share, step)
+    if composed.is_at_rest(stats.grad_cosine, direction_rms):
+        speed = min(speed, 0.0)
     param_rms = state.param_rms
     if imbalance > composed.DRIFT_IMBALANCE:  # Otherwise an oscillation would feed itself.
         param_rms = max(param_rms, stats.param_norm / member.root_size)
