@@ -45,7 +45,7 @@ RULES = {
         {"classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"
     ),
     "steering": Rule({"finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"),
-    "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "descent.py running_average"),
+    "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "vit"),
     "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule({"rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"),
     "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "copying"),

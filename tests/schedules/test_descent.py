@@ -16,6 +16,7 @@ from helpers import (
     take_step,
     train,
 )
+from sklearn.datasets import load_digits
 
 from riemann_storm import L1, StoRADARM
 
@@ -107,12 +108,13 @@ def test_a_checkpoint_resumes_exactly():
 
 
 def test_a_long_run_finishes_as_well_as_a_plain_running_average():
-    data, x = samples(200, count=120, dtype=torch.float32), stiefel(200, 6, dtype=torch.float32)
+    data, x = torch.tensor(load_digits().data[:360]).float(), stiefel(64, 8, dtype=torch.float32)
+    data -= data.mean(0)
     optimizer, plain = StoRADARM([x]), x.detach().clone()
-    for step, batch in enumerate(batches(data, 900, size=16), 1):
+    for step, batch in enumerate(batches(data, 900), 1):
         train(optimizer, lambda batch: pca_loss(x, batch), [batch])
         plain.lerp_(x.detach(), 3 / (step + 2))
     optimizer.sparsify()
-    best = torch.linalg.svdvals(data)[:6].square().sum()
+    best = torch.linalg.svdvals(data)[:8].square().sum()
     ours, theirs = (best - (data @ point).square().sum() for point in (x, torch.linalg.qr(plain).Q))
     assert ours < theirs

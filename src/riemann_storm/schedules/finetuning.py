@@ -22,9 +22,11 @@ def steer(members: Sequence[Member], rates: Sequence[float]) -> list[Changes]:
     states: list[AutoState] = [member.schedule_state for member in members]
     oldest = max(states, key=lambda state: state.steering_step)
     step, lr = oldest.steering_step + 1, max(rates)
+    lowest = lowest_factor([member.rank for member in members])
     if step == 1:  # The factor's own rise takes the place of a warm-up.
-        first = initial_factor([member.rank for member in members])
-        return [{"finetune_factor": first, "steering_step": 1, "warmup_factor": 1.0}] * len(members)
+        return [{"finetune_factor": lowest, "steering_step": 1, "warmup_factor": 1.0}] * len(
+            members
+        )
 
     slope = sum(own / lr * _slope(member) for member, own in zip(members, rates, strict=True))
     square, speed = oldest.slope_square_ema, 0.0
@@ -34,7 +36,7 @@ def steer(members: Sequence[Member], rates: Sequence[float]) -> list[Changes]:
     # A layer that is unfrozen later joins the others, and has its warm-up.
     factors = [(state if state.steering_step else oldest).finetune_factor for state in states]
     shared = {"steering_step": step, "slope_square_ema": square}
-    return [shared | {"finetune_factor": next_factor(own, speed, lr)} for own in factors]
+    return [shared | {"finetune_factor": next_factor(own, speed, lowest, lr)} for own in factors]
 
 
 def _slope(member: Member) -> float:
@@ -44,16 +46,19 @@ def _slope(member: Member) -> float:
     return member.stats.slope * step_size / state.finetune_factor
 
 
-#: The first factor, times the width. A wide layer changes its output more at a given rate.
-INITIAL_FACTOR = 2.0
+#: The first and lowest factor, times the width. A wide layer changes its output more at one rate.
+LOWEST_FACTOR = 2.0
 #: The width that is assumed where only vectors train.
 VECTOR_WIDTH = 100
 
 
-def initial_factor(ranks: Sequence[int]) -> float:
-    """Return a factor that is too low for nearly any model, from its matrices' shorter sides."""
+def lowest_factor(ranks: Sequence[int]) -> float:
+    """Return a factor that is low enough for nearly any model, from its matrices' shorter sides.
+
+    Below it, a negative slope comes from elsewhere, such as a new head that overshoots.
+    """
     width = statistics.median([rank for rank in ranks if rank > 1] or [VECTOR_WIDTH])
-    return min(INITIAL_FACTOR / width, 1.0)
+    return min(LOWEST_FACTOR / width, 1.0)
 
 
 #: The weight of a step in the mean square by which the slope is divided.
@@ -75,11 +80,7 @@ def steering_speed(relative_slope: float, step: int, lr: float) -> float:
     return speed * min(lr, 1.0) ** SPEED_POWER
 
 
-#: From here, the factor can still climb back soon when the problem changes.
-MIN_FACTOR = 1e-4
-
-
-def next_factor(previous: float, speed: float, lr: float) -> float:
-    """Return the new factor, which is at most 1."""
-    highest = max(previous, min(lr, 1.0) ** LIMIT_POWER)
-    return min(max(previous * math.exp(speed), min(previous, MIN_FACTOR)), highest)
+def next_factor(previous: float, speed: float, lowest: float, lr: float) -> float:
+    """Return the new factor, which is at most 1. One that is out of bounds already never jumps."""
+    highest = min(lr, 1.0) ** LIMIT_POWER
+    return min(max(previous * math.exp(speed), min(previous, lowest)), max(previous, highest))
