@@ -1,8 +1,8 @@
 """Switch off each rule of the default step in turn, and show what misses it.
 
-A witness is a problem of the zoo, a network of architectures.py, or a selection of tests.
-For tests the score is the number that fail. Each rule names the witness that it is there for;
---witnesses tries others.
+A witness is a problem of the zoo, a network of architectures.py, a composite problem, or a
+selection of tests. The score of a composite problem is its gap after 200 steps, and that of tests
+is the number that fail. Each rule names the witness that it is there for; --witnesses tries others.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import pytest
+from composite import race
 from harness import Parser, Results, print_table
 
 from nets import ordinary
@@ -45,7 +46,7 @@ RULES = {
         {"classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"
     ),
     "steering": Rule({"finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"),
-    "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "vit"),
+    "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "mobilenet"),
     "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule({"rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"),
     "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "copying"),
@@ -85,8 +86,8 @@ RULES = {
     "penalty's share of eps": Rule(
         {"dual.PENALTY_GRAD_SHARE": 0.0}, "constraints.py stiefel or sphere"
     ),
-    "balance": Rule({"composed.BALANCE_STEPS": 0.0}, "composite.py convex"),
-    "annealing": Rule({"composed.ANNEALING": 0.0}, "composite.py sharp"),
+    "balance": Rule({"composed.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
+    "annealing": Rule({"composed.ANNEALING": 0.0}, "chebyshev_regression"),
     "Jacobian's diagonal": Rule({"composed.JACOBIAN_WEIGHT": 1e-9}, "composite.py convex or stack"),
     "inner iterations": Rule({"composed.MAX_ITERATIONS": 1}, "default_step.py trend and 50"),
 }
@@ -113,6 +114,10 @@ def score(witness: str, off: dict[str, float], seed: int) -> Score:
             patches.enter_context(mock.patch(f"riemann_storm.schedules.{constant}", value))
         if witness in PROBLEMS:
             return ordinary.score(witness, "ours", seed)
+        if witness in race.PROBLEMS:
+            return Score(
+                race.run(witness, "Composed", 200, seed).objective / race.optimum(witness, seed) - 1
+            )
         if (task := TASKS.get(witness.removeprefix("pruned "))) is None:
             return Score(failures(witness))
         run = (
