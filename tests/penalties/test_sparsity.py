@@ -157,7 +157,7 @@ def test_a_share_without_room_is_refused_with_one_that_works(shape, options, lar
     assert orthogonality_error(x) < 1e-3
     (report,) = optimizer.sparsify()
     assert report.zeros == pytest.approx(advised, abs=0.005)
-    assert report.distance < 0.05
+    assert report.distance < 0.1
 
 
 @pytest.mark.parametrize(

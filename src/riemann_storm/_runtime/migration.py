@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from .._method.stats import Stat
+from ..schedules.moving_averages import excess_norm_growth
+from ..schedules.rate import growth_boost
 from ..schedules.state import AutoState
 from .groups import Group
 from .sharding import whole
@@ -113,7 +115,7 @@ def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str,
         return new
     if not group.geometry(position).embedded:  # The gradient's norm is now that of the metric.
         new["grad_norm_ema"] = 0.0
-    return _with_steering(_without_power_iteration(new, len(group.terms)))
+    return _with_steering(_without_power_iteration(new, len(group.terms)), group, position)
 
 
 #: The numbers that version 3 did not have.
@@ -161,15 +163,18 @@ def _without_power_iteration(new: dict[str, Any], terms: int) -> dict[str, Any]:
     return new
 
 
-def _with_steering(new: dict[str, Any]) -> dict[str, Any]:
+def _with_steering(new: dict[str, Any], group: Group, position: int) -> dict[str, Any]:
     """The rate of pretrained weights is now steered, starting from what it was.
 
-    It was a ceiling, which a low ``lr`` raised, times a warm-up that could stay low for long.
+    It was a ceiling, which a low ``lr`` raised, times a warm-up and a growth boost.
     """
     new.pop("caution", None)
     peak_lr = new.pop("peak_lr", 0.0) or 1.0
     if new["is_pretrained"] and new["step"]:
         factor = min(new["finetune_factor"] / min(peak_lr, 1.0), 1.0) * new["warmup_factor"]
+        if not group.geometry(position).compact:
+            growth = excess_norm_growth(new["norm_growth_ema"], new["estimate"].numel() ** 0.5)
+            factor *= growth_boost(growth, new["relative_sensitivity"], new["grad_cosine_ema"])
         new.update(finetune_factor=factor, warmup_factor=1.0, steering_step=new["step"])
     return new
 

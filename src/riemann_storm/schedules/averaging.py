@@ -16,12 +16,13 @@ NETWORK_AVERAGE_STEPS = 50.0
 SIGNIFICANT_LAG = 0.3
 
 
-def is_lagging(lag_ema: float, lag_square_ema: float) -> bool:
+def is_lagging(lag_ema: float, lag_square_ema: float, chance: float) -> bool:
     """Return whether the gradient steadily shows the average to lie uphill of the weights.
 
-    Noise scatters the points around the average, which would then lie downhill of them.
+    Noise scatters the points around the average, which would then lie downhill of them. ``chance``
+    is the typical cosine of two random vectors of this size.
     """
-    return lag_ema > SIGNIFICANT_LAG * math.sqrt(lag_square_ema)
+    return lag_ema > max(SIGNIFICANT_LAG * math.sqrt(lag_square_ema), chance / 2)
 
 
 def usual_recency(count: float, *, is_penalised: bool, is_in_network: bool) -> float:
