@@ -3,6 +3,7 @@
 import copy
 import pickle
 import re
+import sys
 import tempfile
 from itertools import product
 from pathlib import Path
@@ -257,3 +258,25 @@ def test_pickled_estimators_answer_as_before_and_go_on(name, version):
     assert model.partial_fit(digits[300:350]).n_samples_seen_ == 350
     assert model.score(digits[:300]) > 0.95 * score
     assert model.set_params(warm_start=True).fit(digits[:300]).score(digits[:300]) > 0.98 * score
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+def test_version_3_opens_under_zero_redundancy(tmp_path, monkeypatch):
+    """That wrapper copies the records in by itself."""
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    torch.distributed.init_process_group(
+        "gloo", (tmp_path / "store").as_uri(), world_size=1, rank=0
+    )
+    try:
+        (twin, plain), stored, model = from_checkpoint(3), saved("network_v3.pt"), network()
+        model.load_state_dict(stored["model"])
+        wrapper = ZeroRedundancyOptimizer(model.parameters(), StoRADARM, penalty=L1(0.01))
+        wrapper.consolidate_state_dict()
+        wrapper.load_state_dict(wrapper.state_dict() | {"state": stored["optimizer"]["state"]})
+        train(wrapper, classifier_loss(model), labelled_batches(5))
+    finally:
+        torch.distributed.destroy_process_group()
+    train(plain, classifier_loss(twin), labelled_batches(5))
+    torch.testing.assert_close(model.state_dict(), twin.state_dict())

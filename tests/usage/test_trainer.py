@@ -54,12 +54,12 @@ def test_the_default_clipping_does_not_change_the_minimiser_and_is_mentioned_onc
         "optimizers": (StoRADARM(model.parameters(), penalty=L1(0.3)), None),
         "optimizer_cls_and_kwargs": (StoRADARM, {"penalty": L1(0.3), "model": model}),
     }
-    trainer = build(model, 200, data=data, **{route: given[route]})
+    trainer = build(model, 600, data=data, **{route: given[route]})
     arguments = trainer.args
     with pytest.warns(UserWarning, match="max_grad_norm=1") as told:
         trainer.train()
     exact = Lasso(0.3, fit_intercept=False).fit(X, labels).coef_
-    assert model[0].weight[0].tolist() == pytest.approx(exact, abs=0.1)
+    assert model[0].weight[0].tolist() == pytest.approx(exact.tolist(), abs=0.05)
     (message,) = (str(w.message) for w in told if "StoRADARMTrainer" in str(w.message))
     assert ("learning_rate" in message) == (route != "optimizers")
     assert arguments.max_grad_norm == 1
