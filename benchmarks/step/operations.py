@@ -15,7 +15,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
-from riemann_storm._runtime import bucketing, device_transfer
+from riemann_storm._runtime.setup import bucketing
+from riemann_storm._runtime.stepping import device_transfer
 from riemann_storm.schedules import AutoSchedule, auto
 
 WARM_UP, STEPS = 4, 30

@@ -9,9 +9,9 @@ from torch.nn.utils import parametrize
 
 from ._geoopt import geoopt
 from ._runtime import torch_internals
-from ._runtime.groups import check_tensor
+from ._runtime.distributed.sharding import is_sharded, shard_like, whole
 from ._runtime.precision import full_precision, working_dtype
-from ._runtime.sharding import is_sharded, shard_like, whole
+from ._runtime.setup.groups import check_tensor
 from .geometry import OrthogonalGroups, OrthogonalStack, OrthogonalWeight, Stiefel
 from .geometry.constraints import constrain
 from .geometry.polar import polar

@@ -12,23 +12,19 @@ from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ._geoopt import geoopt
-from ._runtime import (
-    checkpoints,
-    closures,
-    finishing,
-    migration,
-    options,
-    param_state,
-    torch_internals,
-)
-from ._runtime.bucketing import Bucketer
-from ._runtime.groups import Group
-from ._runtime.param_registry import ParamRegistry
+from ._runtime import torch_internals
 from ._runtime.precision import full_precision
-from ._runtime.preview import Preview
 from ._runtime.reports import ParameterSummary, SparsifyReport, Stationarity
-from ._runtime.step import step
-from ._runtime.summary import summarise
+from ._runtime.results import finishing
+from ._runtime.results.preview import Preview
+from ._runtime.results.summary import summarise
+from ._runtime.saving import checkpoints, migration
+from ._runtime.setup import options, param_state
+from ._runtime.setup.bucketing import Bucketer
+from ._runtime.setup.groups import Group
+from ._runtime.setup.param_registry import ParamRegistry
+from ._runtime.stepping import closures
+from ._runtime.stepping.step import step
 from .grouping import note_input_dims, param_groups
 from .penalties import L1, L2, Box, GroupL1, Hinge, LInf, Max, NuclearNorm, Simplex, Sparsity, Term
 from .schedules import AutoSchedule, PaperSchedule, Schedule

@@ -23,7 +23,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from riemann_storm import L1, Composed, PaperSchedule, StoRADARM
-from riemann_storm._runtime.closures import RandomState
+from riemann_storm._runtime.stepping.closures import RandomState
 
 import geoopt
 

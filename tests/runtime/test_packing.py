@@ -21,7 +21,7 @@ from riemann_storm import (
     StoRADARM,
     make_orthogonal,
 )
-from riemann_storm._runtime import bucketing
+from riemann_storm._runtime.setup import bucketing
 
 
 class Log(TorchDispatchMode):

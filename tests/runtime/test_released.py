@@ -32,7 +32,7 @@ from sklearn.datasets import load_digits
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 from riemann_storm import L1, PaperSchedule, StoRADARM
-from riemann_storm._runtime import migration
+from riemann_storm._runtime.saving import migration
 
 FOLDER = Path(__file__).parents[1] / "released"
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._runtime.closures import RandomState
+from .._runtime.stepping.closures import RandomState
 from .._runtime.torch_internals import map_leaves
 
 _NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from .._runtime.closures import Buffers
+from .._runtime.stepping.closures import Buffers
 from ..optimizer import StoRADARM
 from ._batch_norm import Recorder
 

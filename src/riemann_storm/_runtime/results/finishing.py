@@ -8,23 +8,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._method import update
-from .._method.average import finishing_point
-from .._method.block import Block
-from .._method.coupling import Coupling, couple
-from .._method.dual import DualWeights
-from .._method.zeros import sparse_point
-from .._tensors import as_complex, as_real, share_of_zeros
-from ..penalties import Composed
-from ..penalties.constraints import rounding_of
-from . import param_state
-from .block_view import BlockView
-from .groups import Group
-from .param_state import OptimizerState
-from .precision import working_dtype
-from .reports import Reports, SparsifyReport, Stationarity
-from .sharding import overwrite, shard_like, whole
-from .torch_internals import Uninterrupted
+from ..._method import update
+from ..._method.average import finishing_point
+from ..._method.block import Block
+from ..._method.coupling import Coupling, couple
+from ..._method.dual import DualWeights
+from ..._method.zeros import sparse_point
+from ..._tensors import as_complex, as_real, share_of_zeros
+from ...penalties import Composed
+from ...penalties.constraints import rounding_of
+from ..distributed.sharding import overwrite, shard_like, whole
+from ..precision import working_dtype
+from ..reports import Reports, SparsifyReport, Stationarity
+from ..setup import param_state
+from ..setup.groups import Group
+from ..setup.param_state import OptimizerState
+from ..stepping.block_view import BlockView
+from ..torch_internals import Uninterrupted
 
 
 class _Snapshot(NamedTuple):

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._method import initial_stats, masking, update
-from .._method.block import Block
-from .._method.plan import Plan
-from ..schedules import Setting, auto
-from . import device_transfer, param_state, sparsity_ramp
+from ..._method import initial_stats, masking, update
+from ..._method.block import Block
+from ..._method.plan import Plan
+from ...schedules import Setting, auto
+from ..distributed.sharding import whole
+from ..precision import full_precision
+from ..setup import param_state
+from ..setup.bucketing import Bucketer
+from ..setup.groups import Group
+from ..setup.param_state import OptimizerState, ParamState
+from ..torch_internals import Uninterrupted, called_by_distributed_checkpoint
+from . import device_transfer, sparsity_ramp
 from .block_view import BlockView
-from .bucketing import Bucketer
-from .groups import Group
-from .param_state import OptimizerState, ParamState
-from .precision import full_precision
-from .sharding import whole
-from .torch_internals import Uninterrupted, called_by_distributed_checkpoint
 
 # Up to this many weights stay loaded after they are measured, instead of being copied twice.
 _MOST_KEPT = 2**22

@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from .._method import masking, pruning
-from ..penalties import Sparsity
-from . import param_state
+from ..._method import masking, pruning
+from ...penalties import Sparsity
+from ..distributed.sharding import local, shard_like, whole
+from ..precision import behind
+from ..setup import param_state
+from ..setup.groups import Group
+from ..setup.param_state import OptimizerState, ParamState
 from .block_view import BlockView
-from .groups import Group
-from .param_state import OptimizerState, ParamState
-from .precision import behind
-from .sharding import local, shard_like, whole
 
 # Zeros that are already there may exceed the share by this much, as chance can add a few.
 _EXCESS = 0.01

@@ -6,14 +6,14 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from ..distributed.sharding import Replicas, drop_stale_copies, overwrite
+from ..precision import full_precision
+from ..reports import SparsifyReport
+from ..setup.groups import Group
+from ..setup.param_state import OptimizerState
+from ..stepping.closures import Buffers
+from ..torch_internals import Uninterrupted
 from . import finishing
-from .closures import Buffers
-from .groups import Group
-from .param_state import OptimizerState
-from .precision import full_precision
-from .reports import SparsifyReport
-from .sharding import Replicas, drop_stale_copies, overwrite
-from .torch_internals import Uninterrupted
 
 
 class Preview:

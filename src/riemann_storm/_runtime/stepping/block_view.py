@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.block import Block, Member
-from .._method.state import Dual, Kind, State
-from .._tensors import as_complex, as_real, is_column_major
-from . import param_state, torch_internals
-from .bucketing import Bucket
-from .groups import Group
-from .param_state import OptimizerState, ParamState
-from .precision import behind, working_dtype
-from .sharding import as_shard, is_sharded, local, shard_like, whole
+from ..._method.block import Block, Member
+from ..._method.state import Dual, Kind, State
+from ..._tensors import as_complex, as_real, is_column_major
+from .. import torch_internals
+from ..distributed.sharding import as_shard, is_sharded, local, shard_like, whole
+from ..precision import behind, working_dtype
+from ..setup import param_state
+from ..setup.bucketing import Bucket
+from ..setup.groups import Group
+from ..setup.param_state import OptimizerState, ParamState
 
 _UNLOADED = torch.empty(0, device="meta")
 

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.stats import Stat
-from ..schedules.moving_averages import excess_norm_growth
-from ..schedules.rate import growth_boost
-from ..schedules.state import AutoState
-from .groups import Group
-from .sharding import whole
+from ..._method.stats import Stat
+from ...schedules.moving_averages import excess_norm_growth
+from ...schedules.rate import growth_boost
+from ...schedules.state import AutoState
+from ..distributed.sharding import whole
+from ..setup.groups import Group
 
 # The keys of versions 1 to 3 that have changed: those of every schedule, and the default one's.
 _NAMES = {

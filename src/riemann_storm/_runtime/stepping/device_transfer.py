@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.average import weights_checksum
-from .._method.block import Block, Member
-from .._method.plan import HOST_FIELDS, Plan
-from .._method.stats import Stat, StepStats
+from ..._method.average import weights_checksum
+from ..._method.block import Block, Member
+from ..._method.plan import HOST_FIELDS, Plan
+from ..._method.stats import Stat, StepStats
 
 _SAVED = len(Stat)
 # The entries of ``StepStats`` that the reading step measures itself.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from . import torch_internals
+from .. import torch_internals
 
 
 def is_sharded(tensor: object) -> bool:

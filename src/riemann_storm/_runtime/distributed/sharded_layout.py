@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, distributed
 
-from .._method.layout import Packed, Part
+from ..._method.layout import Packed, Part
 
 
 class Split(NamedTuple):

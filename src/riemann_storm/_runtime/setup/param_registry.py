@@ -4,12 +4,13 @@ from typing import Any
 
 import torch
 
-from ..geometry import constraints
-from . import closures, torch_internals
+from ...geometry import constraints
+from .. import torch_internals
+from ..distributed.sharding import Replicas, is_sharded
+from ..precision import full_precision
+from ..stepping import closures
 from .groups import Group, flattened_error
 from .param_state import OptimizerState
-from .precision import full_precision
-from .sharding import Replicas, is_sharded
 
 
 class ParamRegistry:

@@ -13,17 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._method.state import Kind
-from .._version import __version__
-from ..geometry import name_of
-from ..penalties import Composed, Penalty, ScaledPenalty, Term
-from ..schedules import AutoSchedule
-from . import migration, param_state, torch_internals
-from .groups import Group
-from .options import INPUT_DIMS
-from .param_state import OptimizerState, ParamState
-from .precision import working_dtype
-from .sharding import is_sharded, local, overwrite, shard_like, whole
+from ..._method.state import Kind
+from ..._version import __version__
+from ...geometry import name_of
+from ...penalties import Composed, Penalty, ScaledPenalty, Term
+from ...schedules import AutoSchedule
+from .. import torch_internals
+from ..distributed.sharding import is_sharded, local, overwrite, shard_like, whole
+from ..precision import working_dtype
+from ..setup import param_state
+from ..setup.groups import Group
+from ..setup.options import INPUT_DIMS
+from ..setup.param_state import OptimizerState, ParamState
+from . import migration
 
 FORMAT_VERSION = 4
 #: Live groups have these keys too, because a flattened checkpoint passes on no others.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._tensors import as_complex
-from . import torch_internals
-from .sharding import overwrite
+from ..._tensors import as_complex
+from .. import torch_internals
+from ..distributed.sharding import overwrite
 
 # Set on a gradient that a step has seen, to its version counter at that time.
 _SEEN = "_riemann_storm_seen"

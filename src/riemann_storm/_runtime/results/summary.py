@@ -4,15 +4,15 @@ import math
 
 import torch
 
-from .._tensors import share_of_zeros
-from ..geometry import name_of
-from ..penalties import terms_of
-from . import param_state
-from .block_view import BlockView
-from .groups import Group
-from .param_state import OptimizerState
-from .reports import ParameterSummary, Summary
-from .sharding import whole
+from ..._tensors import share_of_zeros
+from ...geometry import name_of
+from ...penalties import terms_of
+from ..distributed.sharding import whole
+from ..reports import ParameterSummary, Summary
+from ..setup import param_state
+from ..setup.groups import Group
+from ..setup.param_state import OptimizerState
+from ..stepping.block_view import BlockView
 
 
 def summarise(groups: list[Group], states: OptimizerState) -> Summary:

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._method.layout import Layout, Packed, parts_of
-from .._method.preconditioner import rank_of
-from .._tensors import as_real
-from ..geometry import Geometry
-from ..penalties import Penalty
+from ..._method.layout import Layout, Packed, parts_of
+from ..._method.preconditioner import rank_of
+from ..._tensors import as_real
+from ...geometry import Geometry
+from ...penalties import Penalty
+from ..distributed.sharded_layout import Sharded, Split, assign, split_of
+from ..distributed.sharding import is_sharded
 from . import param_state
 from .groups import Group
 from .param_state import ParamState
-from .sharded_layout import Sharded, Split, assign, split_of
-from .sharding import is_sharded
 
 # In entries: the largest parameter that a CPU packs, its largest block, and a piece for its cache.
 _CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18

@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.state import Dual, ScheduleState
-from .._tensors import as_real, is_column_major
-from ..penalties import Penalty
-from ..schedules import PaperSchedule
+from ..._method.state import Dual, ScheduleState
+from ..._tensors import as_real, is_column_major
+from ...penalties import Penalty
+from ...schedules import PaperSchedule
+from ..distributed.sharding import is_sharded, local, shard_like
+from ..precision import HALF, working_dtype
+from ..saving.migration import is_up_to_date, up_to_date
 from .groups import Group
-from .migration import is_up_to_date, up_to_date
-from .precision import HALF, working_dtype
-from .sharding import is_sharded, local, shard_like
 
 ParamState = dict[str, Any]
 OptimizerState = MutableMapping[Any, ParamState]

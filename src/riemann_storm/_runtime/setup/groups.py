@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geoopt import geoopt
-from .._method.pruning import most_zeros
-from .._method.state import slots
-from .._method.stats import Stat
-from .._tensors import as_real
-from ..geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
-from ..geometry.constraints import is_replaced
-from ..penalties import Composed, Penalty, Sparsity, Term, terms_of
-from ..schedules import AutoSchedule, Schedule, Setting
-from . import torch_internals
+from ..._geoopt import geoopt
+from ..._method.pruning import most_zeros
+from ..._method.state import slots
+from ..._method.stats import Stat
+from ..._tensors import as_real
+from ...geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
+from ...geometry.constraints import is_replaced
+from ...penalties import Composed, Penalty, Sparsity, Term, terms_of
+from ...schedules import AutoSchedule, Schedule, Setting
+from .. import torch_internals
+from ..distributed.sharding import is_sharded, whole
+from ..precision import COMPLEX, FULL, HALF
 from .options import INPUT_DIMS
-from .precision import COMPLEX, FULL, HALF
-from .sharding import is_sharded, whole
 
 # Far above float32 rounding, and far below what a wrong initialisation gives.
 _START_TOLERANCE = 1e-4

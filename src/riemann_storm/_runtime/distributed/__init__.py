@@ -1,0 +1,1 @@
+"""Parameters that are sharded or replicated over several processes."""

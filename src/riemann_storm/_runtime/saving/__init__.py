@@ -1,0 +1,1 @@
+"""Checkpoints, and the migration of those that earlier releases wrote."""

@@ -1,0 +1,1 @@
+"""What is worked out once and kept until the user changes something. Start with ``cache.py``."""

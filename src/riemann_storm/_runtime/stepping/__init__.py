@@ -1,0 +1,1 @@
+"""What happens in every step. Start with ``step.py``."""
