@@ -97,7 +97,20 @@ def snapshot(optimizer):
 
 
 def assert_identical(a, b):
-    torch.testing.assert_close(a, b, rtol=0, atol=0)
+    if not _are_same(a, b):  # torch's own comparison explains a difference, but is slow.
+        torch.testing.assert_close(a, b, rtol=0, atol=0)
+
+
+def _are_same(a, b):
+    if type(a) is not type(b):
+        return False
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_are_same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple):
+        return len(a) == len(b) and all(map(_are_same, a, b))
+    if type(a) is torch.Tensor:
+        return a.dtype == b.dtype and torch.equal(a, b)
+    return isinstance(a, bool | int | float | None) and a == b
 
 
 def pruned_in_half_precision():

@@ -14,8 +14,7 @@ from harness import Parser, Results, print_table, timed
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
-from riemann_storm._runtime.setup import bucketing
+from riemann_storm import L1, Sparsity, StoRADARM, _tensors, make_orthogonal
 from riemann_storm._runtime.stepping import device_transfer
 from riemann_storm.schedules import AutoSchedule, auto
 
@@ -88,7 +87,7 @@ def count(network: str, case: str, device: torch.device) -> Count:
         return call
 
     with ExitStack() as patches:
-        patches.enter_context(mock.patch.object(bucketing, "counts_launches", lambda _: True))
+        patches.enter_context(mock.patch.object(_tensors, "counts_launches", lambda _: True))
         # The transfer itself waits for the device, so it is taken out of the reading's time.
         hosts = [(device_transfer, "read", 1), (device_transfer, "_values", -1)]
         for owner, name, sign in [

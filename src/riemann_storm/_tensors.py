@@ -13,6 +13,16 @@ Scalars = Tensor | float
 PANEL_WIDTH = 128
 
 
+def counts_launches(device: torch.device) -> bool:
+    """Whether the number of operations matters more than their size."""
+    return device.type != "cpu"
+
+
+def root(squares: Tensor) -> Tensor:
+    """The square root. On some CPUs ``sqrt`` is several times slower than this, above all at 0."""
+    return squares.sqrt() if counts_launches(squares.device) else squares.rsqrt().reciprocal_()
+
+
 @functools.cache
 def _member_axes(ndim: int) -> tuple[int, ...]:
     return tuple(range(1, ndim))
@@ -40,6 +50,13 @@ def spread(values: Tensor, stack: Tensor) -> Tensor:
     return values.view(-1, *(1,) * (stack.ndim - 1))
 
 
+def added(total: Tensor | None, term: Tensor | None) -> Tensor | None:
+    """The sum of two tensors, of which either may be missing."""
+    if total is None or term is None:
+        return term if total is None else total
+    return total + term
+
+
 def add_scaled_(stack: Tensor, other: Tensor, factor: Scalars) -> Tensor:
     """``stack += factor * other``."""
     if isinstance(factor, Tensor):
@@ -63,6 +80,14 @@ def times(tall: Tensor, small: Tensor) -> Tensor:
     return torch.bmm(small.mT, tall.mT).mT if is_column_major(tall) else torch.bmm(tall, small)
 
 
+def add_product_(target: Tensor, tall: Tensor, small: Tensor, factor: float) -> Tensor:
+    """``target += factor * tall @ small``, in the layout of ``target``."""
+    if is_column_major(target):
+        target.mT.baddbmm_(small.mT, tall.mT, alpha=factor)
+        return target
+    return target.baddbmm_(tall, small, alpha=factor)
+
+
 @functools.lru_cache(maxsize=256)
 def panels(columns: int, width: int = PANEL_WIDTH) -> tuple[slice, ...]:
     """The fewest runs of nearly equal length, none over ``width``, that cover the columns."""
@@ -72,8 +97,13 @@ def panels(columns: int, width: int = PANEL_WIDTH) -> tuple[slice, ...]:
 
 
 def identity(matrices: Tensor) -> Tensor:
-    """The identity that multiplies these matrices from the right."""
-    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    """The identity that multiplies these matrices from the right. It must not be written to."""
+    size = matrices.shape[-1]
+    make = _kept_identity if size <= PANEL_WIDTH and matrices.is_cpu else torch.eye
+    return make(size, dtype=matrices.dtype, device=matrices.device)
+
+
+_kept_identity = functools.lru_cache(maxsize=32)(torch.inference_mode(False)(torch.eye))
 
 
 def as_real(tensor: Tensor) -> Tensor:

@@ -20,9 +20,8 @@ from ._runtime.results.preview import Preview
 from ._runtime.results.summary import summarise
 from ._runtime.saving import checkpoints, migration
 from ._runtime.setup import options, param_state
-from ._runtime.setup.bucketing import Bucketer
+from ._runtime.setup.cache import SetupCache
 from ._runtime.setup.groups import Group
-from ._runtime.setup.param_registry import ParamRegistry
 from ._runtime.stepping import closures
 from ._runtime.stepping.step import step
 from .grouping import note_input_dims, param_groups
@@ -109,11 +108,11 @@ class StoRADARM(Optimizer):
         defaults = {"lr": lr, "penalty": penalty, "schedule": schedule, "manifold": manifold}
         defaults |= {"weight_decay": weight_decay, "average": average, "pretrained": pretrained}
         super().__init__(params, defaults | checkpoints.DESCRIPTION)
-        self._registry.replicas.after_loading(lambda: checkpoints.adopt(self.state))
+        self._setup.replicas.after_loading(lambda: checkpoints.adopt(self.state))
 
     def _build_helpers(self) -> None:
         """None of this is saved: all of it can be rebuilt from the groups and the state."""
-        self._registry, self._bucketer = ParamRegistry(), Bucketer()
+        self._setup = SetupCache()
         self._stepper, self._preview = closures.Stepper(), Preview()
         self._low_rates = options.LowRates()
 
@@ -145,7 +144,8 @@ class StoRADARM(Optimizer):
             group[key] = [group[key][i] for i in firsts]
         if self._model is not None:
             note_input_dims(group, group["params"], self._model)
-        self._registry.admit(group, len(self.param_groups), self.state)
+        self._setup.admit(group, len(self.param_groups), self.state)
+        closures.mark_gradients_seen(group["params"])
         self._low_rates.note(len(self.param_groups), group["lr"])
         self.param_groups.append(group)
 
@@ -160,7 +160,7 @@ class StoRADARM(Optimizer):
         )
 
     def _groups(self) -> list[Group]:
-        return self._registry.groups(self.param_groups)
+        return self._setup.read_groups(self.param_groups)
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -185,9 +185,9 @@ class StoRADARM(Optimizer):
             torch.inference_mode(False) if is_inference else nullcontext(),
             torch.set_grad_enabled(False),
         ):
-            groups, loss = self._registry.groups(self.param_groups, self.state), None
+            groups, loss = self._setup.groups(self.param_groups, self.state), None
             if closure is None:
-                step(groups, self.state, self._bucketer, {})
+                step(groups, self.state, self._setup, {})
             else:
                 loss = self._step_with(closure, groups)
             closures.mark_gradients_seen(p for group in groups for p in group.parameters)
@@ -195,14 +195,14 @@ class StoRADARM(Optimizer):
             return loss
 
     def _step_with(self, closure: Callable[[], Any], groups: list[Group]) -> Any:
-        if (twice := self.variance_reduction) and self._registry.replicas.exist:
+        if (twice := self.variance_reduction) and self._setup.replicas.exist:
             raise RuntimeError(
                 "ZeroRedundancyOptimizer gives each rank only some parameters, so a closure cannot "
                 "be run at the previous point. Pass variance_reduction=False, and clear the "
                 "gradients yourself."
             )
         states = {p: self.state.get(p, {}) for group in groups for p in group.parameters}
-        take = partial(step, groups, self.state, self._bucketer)
+        take = partial(step, groups, self.state, self._setup)
         needs_gradient = not any(group.is_composed for group in groups)
         return self._stepper.step(closure, take, states, twice, needs_gradient, self._model)
 
@@ -226,7 +226,7 @@ class StoRADARM(Optimizer):
         self._preview.refuse("sparsify()")
         with full_precision():
             reports, gaps = finishing.sparsify(self._groups(), self.state, keep)
-        self._registry.replicas.update()
+        self._setup.replicas.update()
         for gap in gaps:
             warnings.warn(gap, stacklevel=4)  # past the two decorators
         return reports
@@ -238,9 +238,7 @@ class StoRADARM(Optimizer):
         goes on bit for bit, also after an exception. It gives the reports of :meth:`sparsify`,
         and a step inside it is an error.
         """
-        return self._preview.opened(
-            self._groups(), self.state, self._model, self._registry.replicas
-        )
+        return self._preview.opened(self._groups(), self.state, self._model, self._setup.replicas)
 
     @torch.no_grad()
     def summary(self) -> list[ParameterSummary]:
@@ -304,7 +302,7 @@ class StoRADARM(Optimizer):
             state_dict = hook(self, state_dict) or state_dict
         groups = self._groups()
         checkpoints.restore(state_dict, groups, self.state)
-        self._registry.recheck()
+        self._setup.clear()
         closures.mark_gradients_seen(p for group in groups for p in group.parameters)
         for hook in after:
             hook(self)

@@ -19,6 +19,7 @@ from riemann_storm import (
     PaperSchedule,
     Sparsity,
     StoRADARM,
+    _tensors,
     make_orthogonal,
 )
 from riemann_storm._runtime.setup import bucketing
@@ -92,7 +93,7 @@ def logged(model, steps=7, **options):
 
 @pytest.mark.parametrize("penalty", [None, L1(1e-5), Sparsity(0.2, steps=3)], ids=str)
 def test_more_layers_add_no_launches_and_an_ordinary_step_factorises_nothing(penalty, monkeypatch):
-    monkeypatch.setattr(bucketing, "counts_launches", lambda _: True)
+    monkeypatch.setattr(_tensors, "counts_launches", lambda _: True)
     models = (layers(count, 64, torch.float32) for count in (2, 4))
     few, many = (logged(model, penalty=penalty) for model in models)
     assert 0 < many.names.total() < 1.1 * few.names.total()

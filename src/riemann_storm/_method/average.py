@@ -28,14 +28,13 @@ def _bit_sums(x: Tensor, average: Tensor) -> Tensor:
 
 def include(block: Block, weight: Scalars) -> None:
     """Give the block's new point this weight in the average. New zeros start it afresh."""
-    if (average := block.state.average) is not None:
-        is_fresh = any(member.newly_pruned for member in block.members)
-        average.lerp_(block.x, 1.0 if is_fresh else block.layout.spread(weight))
-        # It is kept rounded to float32, so that it outlasts a change of dtype.
-        own = weights_checksum(block, block.x, average)
-        block.write_stat(
-            Stat.WEIGHTS_CHECKSUM, own if average.dtype is torch.float32 else own.float()
-        )
+    if (average := block.state.average) is None:
+        return
+    is_fresh = any(member.newly_pruned for member in block.members)
+    weight = 1.0 if is_fresh else block.layout.spread(weight)
+    own = block.layout.sums(lambda x, old: _bit_sums(x, old.lerp_(x, weight)), block.x, average)
+    # It is kept rounded to float32, so that it outlasts a change of dtype.
+    block.write_stat(Stat.WEIGHTS_CHECKSUM, own if average.dtype is torch.float32 else own.float())
 
 
 def finishing_point(block: Block) -> Tensor:

@@ -1,8 +1,8 @@
 """The unit that the update works on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,19 @@ class Member:
     plan: Plan = _UNPLANNED
     #: The share of the entries that ``Sparsity`` has just added to the mask.
     newly_pruned: float = 0.0
+
+
+class Piece(NamedTuple):
+    """The same rows of a block's entrywise tensors."""
+
+    x: Tensor
+    gradient: Tensor
+    estimate: Tensor
+    #: The estimate that the last step left. Only inner iterations set it apart.
+    last_estimate: Tensor
+    second_moment: Any
+    penalty_grad: Tensor | None
+    average: Tensor | None
 
 
 @dataclass(eq=False, slots=True)
@@ -79,6 +92,14 @@ class Block:
     def masked(self) -> Tensor | None:
         """The entries that the mask holds at zero, once there are any."""
         return self.state.zeros if self.schedule_state.has_mask else None
+
+    def pieces(self, gradient: Tensor, *others: Tensor | None) -> Iterator[tuple[Any, ...]]:
+        """Each ``Piece`` with this gradient, followed by the same rows of the other tensors."""
+        state, count = self.state, len(Piece._fields)
+        last = state.estimate if self.last_estimate is None else self.last_estimate
+        own = self.x, gradient, state.estimate, last, state.second_moment, self.penalty_grad
+        for rows in self.layout.pieces(*own, state.average, *others):
+            yield Piece._make(rows[:count]), *rows[count:]
 
     def tangent_(self, x: Tensor, vector: Tensor) -> Tensor:
         if not self.geometry.is_flat:

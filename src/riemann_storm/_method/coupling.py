@@ -10,7 +10,6 @@ from ..penalties import Composed, Penalty, ProximalPenalty, Term
 from .block import Block
 from .dual import DualWeights, ascended
 from .splitting import Split
-from .state import Dual
 
 
 class Coupling:
@@ -26,7 +25,7 @@ class Coupling:
         self.image = image
         #: The block whose state holds the dual variable.
         self.owner = blocks[0]
-        self.memory = _memory_of(self.owner, index)
+        self.memory = self.owner.state.duals[index]
         if self.memory.dual is None:
             self.memory.dual = torch.zeros_like(image)
         elif self.dual.shape != image.shape:
@@ -170,10 +169,8 @@ def split_terms(terms: list[Term], block: Block) -> list[Split]:
     found = []
     for index, term in enumerate(terms):
         if isinstance(term, Penalty) and _is_split(term, block):
-            penalty, memory = (
-                acting_part(term, block.schedule_state.is_mask_fixed),
-                _memory_of(block, index),
-            )
+            penalty = acting_part(term, block.schedule_state.is_mask_fixed)
+            memory = block.state.duals[index]
             assert isinstance(penalty, ProximalPenalty)
             if memory.dual is None or memory.dual.shape != block.x.shape:
                 memory.dual = torch.zeros_like(block.x)
@@ -183,11 +180,6 @@ def split_terms(terms: list[Term], block: Block) -> list[Split]:
 
 def _is_split(term: Term, block: Block) -> bool:
     return isinstance(term, ProximalPenalty) and block.geometry.is_flat
-
-
-def _memory_of(block: Block, index: int) -> Dual:
-    duals = block.state.duals
-    return duals.get(index) or duals.setdefault(index, Dual())
 
 
 def acting_part(penalty: Penalty, is_mask_fixed: bool) -> Penalty | None:

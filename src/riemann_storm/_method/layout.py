@@ -7,7 +7,7 @@ to know where a member ends, or to see it as a matrix, asks the layout.
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby, starmap
+from itertools import accumulate, groupby, repeat, starmap
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from .._tensors import Scalars, norms
 
 # Broadcasting along rows shorter than this is slower than giving each entry its own number.
 _SHORTEST_ROW = 16
+_ALL = slice(None)
 
 
 class Part(NamedTuple):
@@ -25,11 +26,15 @@ class Part(NamedTuple):
     shape: torch.Size
     members: slice
     #: Those of them whose matrices this process works on.
-    own: slice = slice(None)
+    own: slice = _ALL
 
     @property
     def size(self) -> int:
         return self.members.stop - self.members.start
+
+    def own_of(self, values: Tensor) -> Tensor:
+        """From a row for each of this part's members, those of the ``own`` ones."""
+        return values if self.own == _ALL else values[self.own]
 
     def rows_of(self, values: Tensor) -> Tensor:
         """From a row for each of the block's members, those of the ``own`` ones."""
@@ -49,12 +54,14 @@ class Layout:
 
     is_stack = True
 
-    def __init__(self, parts: Sequence[Part], most: float = math.inf) -> None:
+    def __init__(self, parts: Sequence[Part], most: float = math.inf, axis: int = 1) -> None:
+        """``pieces`` cuts a tensor of more than ``most`` entries along this axis."""
         self.parts = parts
-        #: Work that needs several temporaries takes about this many entries at a time.
-        self.most = most
         #: The shape of the block's tensors.
         self.shape: tuple[int, ...] = (parts[0].size, *parts[0].shape)
+        self._axis, self._piece_length = axis, 0
+        if (size := math.prod(self.shape)) > most and axis < len(self.shape):
+            self._piece_length = -(-self.shape[axis] // math.ceil(size / most))
 
     def total(self, rows: Tensor) -> Tensor:
         """Add up, for each member, the numbers that the last axis has for its rows."""
@@ -62,6 +69,8 @@ class Layout:
 
     def sums(self, row_sums: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
         """The ``total`` of a function of these tensors, which takes them piece by piece."""
+        if not self._piece_length:
+            return self.total(row_sums(*tensors))
         # Adding up as we go leaves no small tensors between the large ones, to fragment the heap.
         return self.total(functools.reduce(Tensor.add_, starmap(row_sums, self.pieces(*tensors))))
 
@@ -85,16 +94,15 @@ class Layout:
     def share(self, results: Iterable[Tensor | None]) -> None:
         """Complete each part's result, of which this process has worked out its ``own`` rows."""
 
-    def pieces(self, *tensors: Any) -> Sequence[Sequence[Any]]:
-        """The tensors, cut along their second axis if they are large. None stays None."""
-        first = tensors[0]
-        if first.numel() <= self.most or first.ndim < 2:
+    def pieces(self, *tensors: Any) -> Iterable[Sequence[Any]]:
+        """The block's tensors, a few rows at a time if they are large. None stays None.
+
+        Several operations on one piece find it in the CPU's cache, and need only small temporaries.
+        """
+        if not self._piece_length:
             return [tensors]
-        length = max(int(self.most * first.shape[1] / first.numel()), 1)
-        return [
-            [None if t is None else t[:, start : start + length] for t in tensors]
-            for start in range(0, first.shape[1], length)
-        ]
+        cut = (repeat(t) if t is None else t.split(self._piece_length, self._axis) for t in tensors)
+        return zip(*cut, strict=False)
 
 
 class Packed(Layout):
@@ -106,10 +114,14 @@ class Packed(Layout):
         super().__init__(parts)
         #: The entries of one member of each part, and of all of them.
         self.sizes = [self._stored_shape(part).numel() for part in parts]
-        self._spans = [part.size * size for part, size in zip(parts, self.sizes, strict=True)]
+        spans = [part.size * size for part, size in zip(parts, self.sizes, strict=True)]
+        *starts, end = accumulate(spans, initial=0)
+        shapes = [(part.size, *self._stored_shape(part)) for part in parts]
+        #: The shape, strides and offset of each part's stack.
+        self._places = list(zip(shapes, map(_strides, shapes), starts, strict=True))
         width = math.gcd(*self.sizes)
         width = width if width >= _SHORTEST_ROW else 1
-        self.shape = (sum(self._spans) // width, width)
+        self.shape = (end // width, width)
         # Each member's number of rows. Filling them in avoids a transfer from the host.
         rows = [
             size // width
@@ -142,11 +154,18 @@ class Packed(Layout):
         return values.index_select(0, self._owners).unsqueeze(1)
 
     def stored(self, tensor: Tensor) -> list[Tensor]:
-        runs = zip(self.parts, tensor.view(-1).split_with_sizes(self._spans), strict=True)
-        return [run.view(part.size, *self._stored_shape(part)) for part, run in runs]
+        assert tensor.is_contiguous()
+        first = tensor.storage_offset()
+        return [
+            tensor.as_strided(shape, strides, first + at) for shape, strides, at in self._places
+        ]
 
     def stacks(self, *tensors: Tensor) -> Iterator[tuple[Any, ...]]:
         return zip(self.parts, *map(self.stored, tensors), strict=True)
+
+
+def _strides(shape: Sequence[int]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
 def _segment_sums(rows: Tensor, lengths: Tensor) -> Tensor:

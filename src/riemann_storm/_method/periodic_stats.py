@@ -1,84 +1,83 @@
 """The statistics that are too costly for every step. ``StepStats`` says what each one means."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, norms, sums
-from .block import Block
+from .._tensors import Scalars, added, norms, root, sums
+from .block import Block, Piece
 from .preconditioner import EPS
 from .stats import Stat
 
 
-def collect_stats(block: Block, gradient: Tensor, eps: Scalars = 0.0) -> None:
-    """``gradient`` is ``F``, the estimate is still the last step's, and ``eps`` broadcasts."""
-    state, layout, penalty_grad = block.state, block.layout, block.penalty_grad
-    penalty_norm = has_no_penalty = None
-    if penalty_grad is not None:
-        penalty_norm = layout.norms(penalty_grad)
-        has_no_penalty = layout.spread(penalty_norm == 0)
-    names: list[str] = []
+class Collector:
+    """Adds up the statistics piece by piece, so that they can share a pass with other work."""
 
-    def row_sums(*piece: Any) -> Tensor:
-        names[:] = found = _row_sums(has_no_penalty, eps, *piece)
-        return torch.stack(list(found.values()))
+    def __init__(self, block: Block, eps: Scalars = 0.0) -> None:
+        """``eps`` broadcasts against the block's tensors."""
+        self._block, self._eps = block, eps
+        self._names: list[str] = []
+        self._sums: Tensor | None = None
+        if block.penalty_grad is not None:
+            self._penalty_norm = block.layout.norms(block.penalty_grad)
+            self._has_no_penalty = block.layout.spread(self._penalty_norm == 0)
 
-    last = state.estimate if block.last_estimate is None else block.last_estimate
-    tensors = block.x, gradient, last, penalty_grad, state.average, state.second_moment
-    totals = layout.sums(row_sums, *tensors)
-    total = dict(zip(names, totals, strict=True))
+    def add(self, piece: Piece) -> None:
+        """The piece's gradient is ``F``, and its estimate is still the last step's."""
+        x, gradient, _, last, second_moment, penalty_grad, average = piece
+        found, lengths = {}, {}
 
-    def cosine(name: str) -> Tensor:
-        return total[name] / (total[f"{name} a"].sqrt() * total[f"{name} b"].sqrt())
+        def compare(name: str, a: Tensor, b: Tensor) -> None:
+            found[name] = sums(a * b)
+            lengths[f"{name} a"], lengths[f"{name} b"] = norms(a), norms(b)
 
-    grad_cosine = cosine("gradients")
-    noise_ratio = scale = norm_growth = average_lag = torch.zeros_like(grad_cosine)
-    if state.average is not None:
-        average_lag = cosine("lag")
-    if state.second_moment is not None:
-        norm_growth = -total["growth"] / total["largest growth"]
-    if penalty_norm is not None:
-        noise_ratio = total["change"] / penalty_norm.square()
-        if state.second_moment is not None:
+        if average is not None:
+            compare("lag", average - x, gradient)
+        if penalty_grad is not None:
+            last = last + penalty_grad
+            lengths["change"] = norms(gradient - last)
+        if second_moment is not None:
+            roots = root(second_moment).clamp_min_(EPS)
+            if penalty_grad is not None:
+                # While the penalty has no gradient, that of the loss stands in.
+                weights = torch.addcmul(penalty_grad, gradient, self._has_no_penalty).square_()
+                found["penalty"], found["scaled penalty"] = sums(weights), sums(weights.div_(roots))
+                found["entries"] = torch.full_like(found["penalty"], x.shape[1:].numel())
+            found["growth"], found["largest growth"] = sums(x * gradient), sums(x.abs().mul_(roots))
+            gradient, last = gradient / roots.add_(self._eps), last / roots
+        compare("gradients", gradient, last)
+        rows = torch.stack([*found.values(), *lengths.values()])
+        rows[len(found) :].square_()
+        self._names, self._sums = [*found, *lengths], added(self._sums, rows)
+
+    def write(self) -> None:
+        """Save the statistics, once all pieces have been added."""
+        assert self._sums is not None
+        block = self._block
+        total = dict(zip(self._names, block.layout.total(self._sums).unbind(), strict=True))
+
+        def cosine(name: str) -> Tensor:
+            return total[name] / (total[f"{name} a"].sqrt() * total[f"{name} b"].sqrt())
+
+        grad_cosine = cosine("gradients")
+        noise_ratio = scale = norm_growth = average_lag = torch.zeros_like(grad_cosine)
+        if "lag" in total:
+            average_lag = cosine("lag")
+        if "growth" in total:
+            norm_growth = -total["growth"] / total["largest growth"]
+        if "change" in total:
+            noise_ratio = total["change"] / self._penalty_norm.square()
+        if "penalty" in total:
             scale = total["scaled penalty"] / total["penalty"]
             # A few entries in large units must not speak for all.
-            noise_ratio = torch.minimum(
-                noise_ratio, total["entries"] / (scale * penalty_norm).square_()
-            )
-    findings = torch.stack([grad_cosine, noise_ratio, scale, norm_growth, average_lag], 1)
-    state.step_stats[:, Stat.GRAD_COSINE :] = findings.nan_to_num_(0, 0, 0)
+            scaled_ratio = total["entries"] / (scale * self._penalty_norm).square_()
+            noise_ratio = torch.minimum(noise_ratio, scaled_ratio)
+        findings = torch.stack([grad_cosine, noise_ratio, scale, norm_growth, average_lag], 1)
+        block.state.step_stats[:, Stat.GRAD_COSINE :] = findings.nan_to_num_(0, 0, 0)
 
 
-def _row_sums(
-    has_no_penalty: Tensor | None,
-    eps: Scalars,
-    x: Tensor,
-    gradient: Tensor,
-    last: Tensor,
-    penalty_grad: Tensor | None,
-    average: Tensor | None,
-    second_moment: Tensor | None,
-) -> dict[str, Tensor]:
-    """The sums that the measurements are made of, over each row of these tensors."""
-    found, lengths = {}, {}
-
-    def compare(name: str, a: Tensor, b: Tensor) -> None:
-        found[name], lengths[f"{name} a"], lengths[f"{name} b"] = sums(a * b), norms(a), norms(b)
-
-    if average is not None:
-        compare("lag", average - x, gradient)
-    if penalty_grad is not None:
-        last = last + penalty_grad
-        lengths["change"] = norms(gradient - last)
-    if second_moment is not None:
-        root = second_moment.sqrt().add_(EPS)
-        if penalty_grad is not None and has_no_penalty is not None:
-            # While the penalty has no gradient, that of the loss stands in.
-            weights = torch.addcmul(penalty_grad, gradient, has_no_penalty).square_()
-            found["penalty"], found["scaled penalty"] = sums(weights), sums(weights / root)
-            found["entries"] = torch.full_like(found["penalty"], x.shape[1:].numel())
-        found["growth"], found["largest growth"] = sums(x * gradient), sums(x.abs().mul_(root))
-        gradient, last = gradient / root.add_(eps), last / root
-    compare("gradients", gradient, last)
-    return found | dict(zip(lengths, torch.stack(list(lengths.values())).square_(), strict=True))
+def collect_stats(block: Block, gradient: Tensor) -> None:
+    """Take the statistics in a pass of their own. ``gradient`` is ``F``."""
+    collector = Collector(block)
+    for (piece,) in block.pieces(gradient):
+        collector.add(piece)
+    collector.write()

@@ -1,9 +1,11 @@
 """Everything that the method remembers between steps. The names are those in checkpoints."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from enum import Enum, auto
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -39,6 +41,14 @@ class Kind(Enum):
     OWN = auto()
 
 
+class Slot(NamedTuple):
+    """Where a tensor is: in the ``Dual`` of this term, or with None in the ``State`` itself."""
+
+    kind: Kind
+    term: int | None
+    attribute: str
+
+
 @dataclass(slots=True)
 class Dual:
     """What one penalty term needs. A checkpoint adds the term's place to these names."""
@@ -54,7 +64,7 @@ class Dual:
 
 @dataclass(slots=True)
 class State:
-    """A block's tensors. They are views of its members' own, and last for one step."""
+    """A block's tensors, which are views of its members' own. A step may replace any of them."""
 
     #: The gradient estimate ``d``. Its memory layout is the one that the block computes in.
     estimate: Tensor = field(metadata={"kind": Kind.ENTRYWISE})
@@ -81,15 +91,20 @@ class State:
     #: For each part of the layout, the diagonal blocks of the whitening ``L``.
     whitening_blocks: list[Tensor | None] = field(default_factory=list, metadata={"kind": Kind.OWN})
     #: By the term's place in its list.
-    duals: dict[int, Dual] = field(default_factory=dict)
+    duals: list[Dual] = field(default_factory=list)
 
+    @classmethod
+    def of(cls, tensors: Mapping[str, Any], terms: int) -> "State":
+        """Return the state with these tensors, which have the names of ``slots``."""
+        own, *duals = _names(terms)
+        return cls(*map(tensors.get, own), [Dual(*map(tensors.get, names)) for names in duals])  # type: ignore[arg-type, call-arg]
 
-class Slot(NamedTuple):
-    """Where a tensor is: in the ``Dual`` of this term, or with None in the ``State`` itself."""
+    def tensors(self) -> tuple[Any, ...]:
+        """Return all of its tensors, in the order of ``slots``."""
+        return sum(map(_DUAL_TENSORS, self.duals), _OWN_TENSORS(self))
 
-    kind: Kind
-    term: int | None
-    attribute: str
+    def put(self, slot: Slot, tensor: Any) -> None:
+        setattr(self if slot.term is None else self.duals[slot.term], slot.attribute, tensor)
 
 
 @functools.cache
@@ -99,3 +114,14 @@ def slots(terms: int) -> dict[str, Slot]:
     for term in range(terms):
         found |= {f"{f.name}{term}": Slot(f.metadata["kind"], term, f.name) for f in fields(Dual)}
     return found
+
+
+@functools.cache
+def _names(terms: int) -> list[list[str]]:
+    """The names of the ``State``'s own tensors, and then those of each ``Dual``."""
+    owners = [None, *range(terms)]
+    return [[name for name, slot in slots(terms).items() if slot.term == at] for at in owners]
+
+
+_OWN_TENSORS = attrgetter(*slots(0))
+_DUAL_TENSORS = attrgetter(*(f.name for f in fields(Dual)))

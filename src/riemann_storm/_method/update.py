@@ -15,14 +15,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, add_scaled_, is_constant, norms, sums
+from .._tensors import Scalars, add_scaled_, added, is_constant, norms, root, sums
 from ..geometry import Stiefel
 from ..penalties import Term
 from . import average, jacobian, masking, preconditioner, splitting
-from .block import Block
+from .block import Block, Piece
 from .coupling import Coupling, couple
 from .dual import DualWeights
-from .periodic_stats import collect_stats
+from .periodic_stats import Collector, collect_stats
 from .plan import Plan
 from .stats import Stat
 
@@ -59,7 +59,7 @@ def detach_for_iterations(blocks: Sequence[Block]) -> None:
     for block in blocks:
         state = block.state
         block.last_estimate, state.estimate = state.estimate, state.estimate.clone()
-        for memory in state.duals.values():
+        for memory in state.duals:
             memory.dual = None if memory.dual is None else memory.dual.clone()
 
 
@@ -72,13 +72,6 @@ def iterate(block: Block, plan: Plan) -> None:
     compute_direction(block, plan)
     apply_update(block, plan)
     block.direction, (block.gradient, block.previous_gradient) = None, gradients
-
-
-def added(total: Tensor | None, term: Tensor | None) -> Tensor | None:
-    """The sum of two tensors, of which either may be missing."""
-    if total is None or term is None:
-        return term if total is None else total
-    return total + term
 
 
 def apply_penalties(couplings: list[Coupling], weights: list[DualWeights]) -> None:
@@ -113,6 +106,8 @@ def compute_direction(block: Block, plan: Plan) -> None:
     keep entries from settling at zero. Only in a composite problem does a ``Composed`` term go
     through the momentum, because there it is most of the objective.
     """
+    if block.state.previous is None:  # as after a change of schedule
+        block.previous_gradient = None
     if not is_constant(plan.grad_scale, 1.0):
         block.gradient = block.gradient * (scale := block.layout.spread(plan.grad_scale))
         if block.previous_gradient is not None:
@@ -131,13 +126,13 @@ def compute_direction(block: Block, plan: Plan) -> None:
             block.slope = block.lengths(block.direction).square_()
         return
     eps = block.layout.spread(plan.eps)
-    block.direction = direction = _nesterov_direction(block, plan, second_moment, eps)
+    block.direction = direction = _nesterov_direction(block, plan, eps)
     block.penalty_grad = None  # its memory is needed
     unscaled = None if composed is None else direction.clone()
     if plan.jacobian_weight:
         if plan.point_damping < 1 and isinstance(block.geometry, Stiefel):
             preconditioner.whiten_points_(block.geometry, direction, plan.point_damping)
-        direction.div_(second_moment.sqrt().add_(eps))
+        direction.div_(root(second_moment).add_(eps))
     else:
         preconditioner.apply_(block, direction, plan, eps)
     # P leads out of the tangent space. Some retractions, and any under a mask, remove that part.
@@ -164,9 +159,10 @@ def _plain_direction(block: Block, plan: Plan) -> Tensor:
         if plan.collects_stats:
             collect_stats(block, total)
     if block.previous_gradient is not None and transported:
-        gradient = _without_penalty(block, plan, total)
+        estimate += _tangent_correction(block, plan, total)
+        gradient = total if penalty_grad is None else total.sub_(penalty_grad)
     elif block.previous_gradient is not None:
-        _correct_estimate(block, gradient, gradient - block.previous_gradient, plan.max_correction)
+        estimate += _limited(block, plan, gradient - block.previous_gradient, gradient, None)
     estimate.lerp_(gradient, block.layout.spread(plan.momentum_weight))
 
     if not transported:
@@ -179,44 +175,69 @@ def _plain_direction(block: Block, plan: Plan) -> Tensor:
     return direction
 
 
-def _nesterov_direction(block: Block, plan: Plan, second_moment: Tensor, eps: Scalars) -> Tensor:
-    """``D`` with Nesterov momentum: the estimate as it would be after one more such batch."""
-    estimate, penalty_grad, spread = block.state.estimate, block.penalty_grad, block.layout.spread
-    # Replacing the gradient frees its copy, if it is one.
-    total = block.gradient = tangent_with_penalty(block, block.x, block.gradient, learn=True)
+def _nesterov_direction(block: Block, plan: Plan, eps: Scalars) -> Tensor:
+    """``D`` with Nesterov momentum: the estimate as it would be after one more such batch.
+
+    This updates both moments and takes the statistics, all in one pass over the block.
+    """
+    if block.geometry.is_flat and block.penalty_grad is None and block.masked is None:
+        total, copy = block.gradient, torch.empty_like(block.gradient)
+    else:  # Replacing the gradient frees its copy, if it is one.
+        total, copy = tangent_with_penalty(block, block.x, block.gradient, learn=True), None
+        block.gradient = total
+    sizes, correction = total, None
     if plan.jacobian_weight:
-        _tangent_(block, block.x, estimate, learn=False)
-    if not is_constant(plan.second_moment_weight, 0.0):
-        sizes = total
-        if plan.jacobian_weight:
-            sizes = total.hypot(jacobian.inverse_scale(block).mul_(plan.jacobian_weight))
-        preconditioner.update_second_moment(second_moment, sizes, spread(plan.second_moment_weight))
-    if any(member.plan.measures_slope for member in block.members):
-        slopes = block.layout.sums(_slopes, total, added(estimate, penalty_grad), second_moment)
-        block.write_stat(Stat.SLOPE, slopes)
-    if plan.collects_stats:
-        collect_stats(block, total, eps)
-        if not is_constant(plan.sign_adaptation, 0.0):
-            preconditioner.adapt_to_signs(
-                second_moment, total, _with_penalty(block, estimate), spread(plan.sign_adaptation)
-            )
-    gradient, weight = _without_penalty(block, plan, total), spread(plan.momentum_weight)
-    direction = gradient.lerp_(estimate.lerp_(gradient, weight), 1 - weight)
-    return direction if penalty_grad is None else direction.add_(penalty_grad)
+        _tangent_(block, block.x, block.state.estimate, learn=False)
+        sizes = total.hypot(jacobian.inverse_scale(block).mul_(plan.jacobian_weight))
+    if block.previous_gradient is not None:
+        correction = _tangent_correction(block, plan, total)
+    weights = plan.momentum_weight, plan.second_moment_weight, plan.sign_adaptation
+    weight, square_weight, sign_rate = map(block.layout.spread, weights)
+    collector = Collector(block, eps) if plan.collects_stats else None
+    measures_slope, slopes = any(member.plan.measures_slope for member in block.members), None
+
+    for piece, own_sizes, own_correction, own_copy in block.pieces(total, sizes, correction, copy):
+        _, gradient, estimate, _, second_moment, penalty_grad, _ = piece
+        if not is_constant(square_weight, 0.0):
+            preconditioner.update_second_moment(second_moment, own_sizes, square_weight)
+        if measures_slope:
+            slopes = added(slopes, _slopes(piece))
+        if collector is not None:
+            collector.add(piece)
+            if not is_constant(sign_rate, 0.0):
+                last = _plus(estimate, penalty_grad)
+                preconditioner.adapt_to_signs(second_moment, gradient, last, sign_rate)
+        # From here on the gradient turns into the direction, so it must not be the user's own.
+        gradient = gradient if own_copy is None else own_copy.copy_(gradient)
+        if penalty_grad is not None:
+            gradient -= penalty_grad
+        if own_correction is not None:
+            estimate += own_correction
+        gradient.lerp_(estimate.lerp_(gradient, weight), 1 - weight)
+        if penalty_grad is not None:
+            gradient += penalty_grad
+
+    if slopes is not None:
+        block.write_stat(Stat.SLOPE, block.layout.total(slopes))
+    if collector is not None:
+        collector.write()
+    return total if copy is None else copy
 
 
-def _slopes(gradient: Tensor, last: Tensor, second_moment: Tensor) -> Tensor:
+def _slopes(piece: Piece) -> Tensor:
     """``<F, S D>`` for each row, where the unwhitened ``S D`` stands in for the last direction."""
-    return sums(second_moment.add(preconditioner.EPS**2).rsqrt_().mul_(last).mul_(gradient))
+    scale = piece.second_moment.add(preconditioner.EPS**2).rsqrt_()
+    return sums(scale.mul_(added(piece.estimate, piece.penalty_grad)).mul_(piece.gradient))
 
 
 def tangent_with_penalty(block: Block, x: Tensor, gradient: Tensor, learn: bool = False) -> Tensor:
     """``tangent(x, gradient + penalty_grad)``, as a new tensor."""
-    return _tangent_(block, x, _with_penalty(block, gradient), learn)
+    return _tangent_(block, x, _plus(gradient, block.penalty_grad), learn)
 
 
-def _with_penalty(block: Block, gradient: Tensor) -> Tensor:
-    return gradient.clone() if block.penalty_grad is None else gradient + block.penalty_grad
+def _plus(gradient: Tensor, penalty_grad: Tensor | None) -> Tensor:
+    """Their sum, which is always a new tensor."""
+    return gradient.clone() if penalty_grad is None else gradient + penalty_grad
 
 
 def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:
@@ -225,29 +246,27 @@ def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:
     return block.tangent_(x, vector)
 
 
-def _without_penalty(block: Block, plan: Plan, total: Tensor) -> Tensor:
-    """Take the penalty's gradient out of ``total``, and apply any recursive correction."""
-    previous, change = block.state.previous, None
-    if block.previous_gradient is not None and previous is not None:
-        change = tangent_with_penalty(block, previous, block.previous_gradient).neg_().add_(total)
-    gradient = total if block.penalty_grad is None else total.sub_(block.penalty_grad)
-    if change is not None:
-        _correct_estimate(block, gradient, change, plan.max_correction)
-    return gradient
+def _tangent_correction(block: Block, plan: Plan, total: Tensor) -> Tensor:
+    """The recursive correction from Riemannian gradients, of which ``total`` is the current one."""
+    previous, gradient = block.state.previous, block.previous_gradient
+    assert previous is not None and gradient is not None
+    change = tangent_with_penalty(block, previous, gradient).neg_().add_(total)
+    return _limited(block, plan, change, total, block.penalty_grad)
 
 
-def _correct_estimate(
-    block: Block, gradient: Tensor, change: Tensor, max_correction: float | None
-) -> None:
-    """Add ``c (g - g_previous)`` to the estimate, overwriting that ``change``.
+def _limited(
+    block: Block, plan: Plan, change: Tensor, total: Tensor, penalty_grad: Tensor | None
+) -> Tensor:
+    """``c (g - g_previous)``, in place of that ``change``. ``g`` is ``total - penalty_grad``.
 
     ``c = min(1, max_correction |g - d| / |g - g_previous|)``, or 1 without that limit.
     """
-    layout, estimate = block.layout, block.state.estimate
-    if max_correction is not None:
-        ratio = max_correction * layout.norms(gradient - estimate) / layout.norms(change)
-        change *= layout.spread(ratio.nan_to_num_(1.0).clamp_(max=1))
-    estimate += change
+    if plan.max_correction is None:
+        return change
+    layout, noise = block.layout, total - block.state.estimate
+    noise_norm = layout.norms(noise if penalty_grad is None else noise.sub_(penalty_grad))
+    ratio = plan.max_correction * noise_norm / layout.norms(change)
+    return change.mul_(layout.spread(ratio.nan_to_num_(1.0).clamp_(max=1)))
 
 
 def apply_update(block: Block, plan: Plan) -> None:
@@ -258,7 +277,7 @@ def apply_update(block: Block, plan: Plan) -> None:
         factor = layout.spread(-plan.step_size)
     else:
         block.write_stat(Stat.DIRECTION_NORM, norm := block.lengths(direction))
-        factor = norm.clamp_min(plan.clip_threshold).reciprocal_().mul_(-plan.max_update_norm)
+        factor = torch.div(-plan.max_update_norm, norm.clamp_min(plan.clip_threshold))
         if block.slope is not None:
             _measure_descent(block, block.slope, -factor, norm)
         factor = geometry.clip_per_point(x, direction, layout.spread(factor), plan.norm_bound)

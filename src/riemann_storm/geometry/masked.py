@@ -120,12 +120,17 @@ def _correction(
     product = dot(residual, search)
     for round_ in range(1, rounds + 1):
         move = times(point, search).mul_(mask)
+        if round_ == rounds:
+            # <search, image> = 2 |move|^2 + ridge |search|^2, which spares the last product.
+            halved = spread(norms(move).square_(), ridge).addcmul_(
+                ridge, dot(search, search), value=0.5
+            )
+            correction.addcmul_(product / halved, move, value=-0.25)
+            break
         half = point.mT @ move
         image = (half + half.mT).addcmul_(ridge, search)
         length = product / dot(search, image)
         correction.addcmul_(length, move, value=-0.5)
-        if round_ == rounds:
-            break
         residual.addcmul_(length, image, value=-1)
         if tolerance is not None and not residual.abs().max() > 2 * tolerance:
             break

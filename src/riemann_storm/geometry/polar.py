@@ -26,14 +26,18 @@ def defect(z: Tensor) -> Tensor:
 
 
 def _correction(excess: Tensor, square: Tensor, products: int) -> Tensor:
-    """``(I + E)^(-1/2) - I`` from ``E`` and its square, with two terms for each product."""
+    """``(I + E)^(-1/2) - I`` over its linear coefficient, with two terms for each product."""
     linear, quadratic = _SERIES[2 * products - 2 : 2 * products]
     result = torch.add(excess, square, alpha=quadratic / linear)
     for index in reversed(range(products - 1)):
         scale, (linear, quadratic) = linear, _SERIES[2 * index : 2 * index + 2]
         pair = torch.add(excess, square, alpha=quadratic / linear)
         result = pair.baddbmm_(square, result, alpha=scale / linear)
-    return result.mul_(linear)
+    return result
+
+
+def _correct_(z: Tensor, correction: Tensor) -> Tensor:
+    return z.add_(times(z, correction), alpha=_SERIES[0])
 
 
 @functools.cache
@@ -54,7 +58,7 @@ def polar_step_(x: Tensor, move: Tensor, error: float) -> bool:
     """``x <- polar(x + move)``, given a bound on ``|E|``. If that is too large, return False."""
     if products := _products_for(error, x):
         excess = defect(x.add_(move))
-        x += times(x, _correction(excess, torch.bmm(excess, excess), products))
+        _correct_(x, _correction(excess, torch.bmm(excess, excess), products))
     return bool(products)
 
 
@@ -67,7 +71,7 @@ def guarded_polar_step_(x: Tensor, move: Tensor, guess: float) -> tuple[Tensor, 
     excess, square, found = _measured(z)
     products, left = _products_for(guess, z), found
     if not 0 < products <= _MOST_IN_ONE_ROUND:
-        z += times(z, _correction(excess, square, 1))
+        _correct_(z, _correction(excess, square, 1))
         excess, square, left = _measured(z)
         products = _products_for(_CUBIC * min(guess, 1.0) ** 3, z)
         # What is left tells the error better, but must not hide that one round would be too few.
@@ -75,7 +79,7 @@ def guarded_polar_step_(x: Tensor, move: Tensor, guess: float) -> tuple[Tensor, 
         found = torch.maximum(least, (left / _CUBIC).pow_(1 / 3))
     if products:
         is_sound = (left <= _limits(z.shape[2], z.dtype, _TOLERANCE)[products - 1]).view(-1, 1, 1)
-        z += times(z, _correction(excess, square, products).where(is_sound, 0))
+        _correct_(z, _correction(excess, square, products).where(is_sound, 0))
         x.lerp_(z, is_sound.to(z.dtype))
     return found, bool(products)
 

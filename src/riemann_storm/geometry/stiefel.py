@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import is_column_major, norms, panels, widest
+from .._tensors import add_product_, norms, panels, widest
 from .base import Geometry
 from .masked import approach_orthonormal_, orthonormal_on_support
 from .polar import guarded_polar_step_, polar, polar_from_inside, polar_step_
@@ -88,12 +88,7 @@ class Stiefel(Geometry):
 
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         basis, vector = self.as_tall(x), self.as_tall(gradient)
-        transposed = basis.mT
-        symmetric = _plus_transpose(torch.bmm(transposed, vector))
-        if is_column_major(vector):
-            vector.mT.baddbmm_(symmetric, transposed, alpha=-0.5)
-        else:
-            vector.baddbmm_(basis, symmetric, alpha=-0.5)
+        add_product_(vector, basis, _plus_transpose(torch.bmm(basis.mT, vector)), -0.5)
         return gradient
 
     def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:

@@ -2,6 +2,8 @@
 
 import math
 
+from .moving_averages import MovingAverages, chance_cosine
+
 #: The recency of weights that settle at a minimum.
 RECENCY = 4.0
 #: A subspace descent gets there within a few steps, and then has only noise to remove.
@@ -16,13 +18,13 @@ NETWORK_AVERAGE_STEPS = 50.0
 SIGNIFICANT_LAG = 0.3
 
 
-def is_lagging(lag_ema: float, lag_square_ema: float, chance: float) -> bool:
+def is_lagging(ema: MovingAverages, root_size: float) -> bool:
     """Return whether the gradient steadily shows the average to lie uphill of the weights.
 
-    Noise scatters the points around the average, which would then lie downhill of them. ``chance``
-    is the typical cosine of two random vectors of this size.
+    Noise scatters the points around the average, which would then lie downhill of them.
     """
-    return lag_ema > max(SIGNIFICANT_LAG * math.sqrt(lag_square_ema), chance / 2)
+    significant = SIGNIFICANT_LAG * math.sqrt(ema.lag_square_ema)
+    return ema.average_lag_ema > max(significant, chance_cosine(root_size) / 2)
 
 
 def usual_recency(count: float, *, is_penalised: bool, is_in_network: bool) -> float:

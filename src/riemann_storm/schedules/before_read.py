@@ -15,7 +15,7 @@ from .._method.coupling import Coupling, MappedCoupling, couple, split_terms
 from .._method.dual import DualWeights
 from .._method.smoothing import first_smoothing, update_smoothing
 from .._method.stats import Stat
-from .._tensors import Scalars, norms, spread
+from .._tensors import Scalars, added, norms, spread
 from ..penalties import ProximalPenalty, Term
 from . import composed, composite, dual
 from .base import Setting
@@ -71,7 +71,7 @@ def _apply_penalties(blocks: list[Block], setting: Setting, is_last: bool) -> No
             block.state.step_stats[:, _DUAL_STATS] = 0
     for block in blocks:
         for term in block.constraints:
-            block.penalty_grad = update.added(block.penalty_grad, term.memory.dual)
+            block.penalty_grad = added(block.penalty_grad, term.memory.dual)
     couplings = couple(setting.terms, blocks, setting.parameters, without_split=True)
     # Those that may be constraints come last, because they take their scale from the others.
     for coupling in sorted(couplings, key=lambda one: isinstance(one.penalty, ProximalPenalty)):

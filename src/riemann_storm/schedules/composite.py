@@ -96,9 +96,7 @@ def plan_composite(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, 
         averaging.DRIFTING_RECENCY,
         # An oscillation with the dual variable would look like lag, and needs the average most.
         is_lagging=imbalance > composed.DRIFT_IMBALANCE
-        and averaging.is_lagging(
-            ema.average_lag_ema, ema.lag_square_ema, moving_averages.chance_cosine(member.root_size)
-        ),
+        and averaging.is_lagging(ema, member.root_size),
     )
     decay_rate = rate.WEIGHT_DECAY_RATE * lr
     plan = _iteration(state, setting, max_norm, clip_threshold, new.is_searching)._replace(

@@ -98,18 +98,18 @@ class PaperSchedule(Schedule):
             block.write_stat(Stat.DIRECTION_NORM, length := block.lengths(block.direction))
             block.must_be_finite.append(length)
 
-    def _round(self, state: ScheduleState) -> int:
-        return state.step // self.inner_steps + 1
+    def _round(self, step: int) -> int:
+        return step // self.inner_steps + 1
 
     def _step_size(self, step: int, sum_of_squares: float) -> float:
         """``zeta`` at ``lr = 1``, after this many steps."""
-        xi = max(self.xi0 / math.sqrt(step // self.inner_steps + 1), self.xi_min)
+        xi = max(self.xi0 / math.sqrt(self._round(step)), self.xi_min)
         return xi * (step + 1) ** (-2 / 9) / (self.delta0 + sum_of_squares) ** (1 / 3)
 
     def _weights_of(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
         owner = coupling.owner
         assert owner.state.beta1 is not None
-        round_ = self._round(owner.schedule_state) - rounds_ago
+        round_ = self._round(owner.schedule_state.step) - rounds_ago
         beta = owner.state.beta1 / round_**self.rho
         beta = spread(beta, coupling.image) if owner.layout.is_stack else owner.layout.spread(beta)
         return DualWeights(beta, beta + self.lambda1 / round_ ** (1 / 3))

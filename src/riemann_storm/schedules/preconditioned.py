@@ -71,9 +71,7 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> tuple[P
         averaging.usual_recency(
             state.average_count, is_penalised=has_penalty, is_in_network=state.is_in_network
         ),
-        is_lagging=averaging.is_lagging(
-            ema.average_lag_ema, ema.lag_square_ema, moving_averages.chance_cosine(member.root_size)
-        ),
+        is_lagging=averaging.is_lagging(ema, member.root_size),
     )
     decay_rate = rate.WEIGHT_DECAY_RATE * lr * state.finetune_factor
     plan = Plan(

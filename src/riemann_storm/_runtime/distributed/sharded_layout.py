@@ -38,17 +38,13 @@ def split_of(parameter: Any) -> Split | None:
 
 
 def assign(
-    parts: Sequence[Part],
-    costs: Sequence[float],
-    split: Split,
-    loads: list[float],
-    earlier: Iterable[list[float]],
-) -> tuple[tuple[int, ...], ...]:
-    """For each part, how many members each rank takes. The dearest go first, to the idlest rank.
+    parts: Sequence[Part], costs: Sequence[float], split: Split, earlier: list[Sequence[float]]
+) -> tuple[list[list[int]], list[float]]:
+    """Return how many members of each part each rank takes, and what that costs each rank.
 
-    This adds to ``loads``. The ``earlier`` ones are those of other groups.
+    The dearest go first, to the idlest rank. ``earlier`` are the costs of other blocks.
     """
-    loads += [0.0] * (split.ranks - len(loads))
+    loads = [0.0] * split.ranks
     others = [sum(own[rank] for own in earlier if rank < len(own)) for rank in range(split.ranks)]
     counts = [[0] * split.ranks for _ in parts]
     for index in sorted(range(len(parts)), key=costs.__getitem__, reverse=True):
@@ -56,7 +52,7 @@ def assign(
             rank = min(range(split.ranks), key=lambda rank: loads[rank] + others[rank])
             loads[rank] += costs[index]
             counts[index][rank] += 1
-    return tuple(map(tuple, counts))
+    return counts, loads
 
 
 class Sharded(Packed):

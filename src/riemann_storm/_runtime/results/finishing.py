@@ -14,7 +14,7 @@ from ..._method.block import Block
 from ..._method.coupling import Coupling, couple
 from ..._method.dual import DualWeights
 from ..._method.zeros import sparse_point
-from ..._tensors import as_complex, as_real, share_of_zeros
+from ..._tensors import added, as_complex, as_real, share_of_zeros
 from ...penalties import Composed
 from ...penalties.constraints import rounding_of
 from ..distributed.sharding import overwrite, shard_like, whole
@@ -119,7 +119,7 @@ def _is_late(group: Group, position: int, states: OptimizerState) -> bool:
     if sparsity is None or not (parameter.requires_grad and parameter.numel()):
         return False
     record = states.get(parameter, {})
-    is_its_plan = record.get("pattern_checksum", 0) in (0, group.sparsity_of(position)._pattern())
+    is_its_plan = record.get("pattern_checksum", 0) in (0, group.patterns[position])
     return not (is_its_plan and record.get("current_sparsity", 0.0) >= sparsity.share)
 
 
@@ -235,7 +235,7 @@ def stationarity(groups: list[Group], states: OptimizerState) -> Stationarity:
         for block in blocks:
             # In a composite problem, the estimate includes the gradient of a Composed term.
             if not getattr(block.schedule_state, "composite_rate", 0):
-                block.penalty_grad = update.added(block.penalty_grad, block.composed_grad)
+                block.penalty_grad = added(block.penalty_grad, block.composed_grad)
             direction = update.tangent_with_penalty(block, block.x, block.state.estimate)
             gradients += block.lengths(direction).tolist()
     if not gradients:

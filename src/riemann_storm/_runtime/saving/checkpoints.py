@@ -33,8 +33,8 @@ DESCRIPTION = {"format_version": FORMAT_VERSION, "layout": None}
 _ITERATE = "iterate"
 
 # Group entries that hold live objects or describe the checkpoint. Loading keeps the live ones.
-_STRUCTURE = {"params", "param_names", "penalty", "schedule", "manifold", "sparsity", *DESCRIPTION}
-_STRUCTURE.add(INPUT_DIMS)
+_LIVE = ("params", "param_names", INPUT_DIMS, "penalty", "schedule", "manifold", "sparsity")
+_STRUCTURE = {*_LIVE, *DESCRIPTION}
 
 
 def export(

@@ -93,9 +93,12 @@ def unflattened(flat: Mapping[str, Any]) -> dict[str, Any]:
     return {"state": {n: under(f"state.{n}.") for n in names}, "param_groups": saved_groups}
 
 
+_STATS = len(Stat)
+
+
 def is_up_to_date(record: Mapping[str, Any]) -> bool:
     """Each version has had its own number of statistics."""
-    return "step_stats" in record and len(record["step_stats"]) == len(Stat)
+    return "step_stats" in record and record["step_stats"].numel() == _STATS
 
 
 def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str, Any]:

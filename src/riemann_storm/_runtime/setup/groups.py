@@ -1,5 +1,6 @@
 """Parameter groups: their options, and the checks that they must pass."""
 
+import functools
 import math
 import warnings
 from numbers import Real
@@ -17,7 +18,7 @@ from ..._tensors import as_real
 from ...geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
 from ...geometry.constraints import is_replaced
 from ...penalties import Composed, Penalty, Sparsity, Term, terms_of
-from ...schedules import AutoSchedule, Schedule, Setting
+from ...schedules import AutoSchedule, PaperSchedule, Schedule, Setting
 from .. import torch_internals
 from ..distributed.sharding import is_sharded, whole
 from ..precision import COMPLEX, FULL, HALF
@@ -30,12 +31,11 @@ _MASKED_TOLERANCE, _PRUNED_TOLERANCE = 1e-2, 0.2
 
 
 class Group:
-    """One entry of ``param_groups``, read afresh at each use because users may edit it."""
+    """One entry of ``param_groups``. Its properties read the options anew, which users may edit."""
 
     def __init__(self, options: dict[str, Any], index: int) -> None:
         self.options = options
         self.index = index
-        self.parameters: list[Tensor] = options["params"]
         self.terms: list[Term] = []
         self.sparsity: Sparsity | None = None
         self.is_composed = False
@@ -52,6 +52,7 @@ class Group:
         self.schedule = options["schedule"]
         if type(self.schedule) is not AutoSchedule:
             self.schedule = _checked_schedule(self.schedule)
+        self.is_paper = isinstance(self.schedule, PaperSchedule)
         manifold = options["manifold"]
         if not (manifold is None or isinstance(manifold, geoopt.Manifold)):
             raise TypeError(
@@ -66,6 +67,10 @@ class Group:
         self.runs_before_read = self.schedule._runs_before_read(
             self.terms, bool(self.terms) and self.has_foreign
         )
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return self.options["params"]
 
     @property
     def lr(self) -> float:
@@ -148,6 +153,11 @@ class Group:
                 "along with the parameters, or give Sparsity an input_dim."
             )
         return self.sparsity._along(axes[position])
+
+    @functools.cached_property
+    def patterns(self) -> list[int]:
+        """The checksum of each parameter's pattern of zeros."""
+        return [self.sparsity_of(at)._pattern() for at in range(len(self.parameters))]
 
     def geometry(self, position: int) -> Geometry:
         return geometry_of(self.manifolds[position], self.parameters[position].is_complex())

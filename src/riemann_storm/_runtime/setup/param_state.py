@@ -1,7 +1,7 @@
 """The state's one owner is ``optimizer.state``, which has a flat record for each parameter.
 
 A record holds the fields of ``_method/state.py`` by name, with None for a tensor that is not there,
-and any keys that the user adds. Nothing else keeps a tensor from one step to the next.
+and any keys that the user adds. Anything else that lasts from step to step can be rebuilt from it.
 """
 
 from collections.abc import MutableMapping
@@ -14,7 +14,6 @@ from torch import Tensor
 from ..._method.state import Dual, ScheduleState
 from ..._tensors import as_real, is_column_major
 from ...penalties import Penalty
-from ...schedules import PaperSchedule
 from ..distributed.sharding import is_sharded, local, shard_like
 from ..precision import HALF, working_dtype
 from ..saving.migration import is_up_to_date, up_to_date
@@ -43,7 +42,7 @@ def current(group: Group, position: int, states: OptimizerState) -> ParamState:
     """The parameter's record if that suits today's options, and otherwise a copy that does."""
     parameter = group.parameters[position]
     record = states.get(parameter) or {}
-    is_paper, is_half = isinstance(group.schedule, PaperSchedule), parameter.dtype in HALF
+    is_paper, is_half = group.is_paper, parameter.dtype in HALF
     if (
         is_up_to_date(record)
         and record["step"]

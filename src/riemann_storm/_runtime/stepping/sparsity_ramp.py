@@ -22,7 +22,7 @@ def begin_ramps(group: Group, own: dict[int, ParamState]) -> None:
     device, but only in a ramp's first step.
     """
     sparsity = _sparsity_of(group)
-    new = [at for at, record in own.items() if _is_new(record, group.sparsity_of(at))]
+    new = [at for at, record in own.items() if _is_new(record, sparsity, group.patterns[at])]
     masks = {at: _zeros_that_fit(group, at, own[at]) for at in new}
     for pool in [new] if sparsity.joint and new else [[position] for position in new]:
         counts = {at: int(masks[at].sum()) for at in pool}
@@ -30,7 +30,7 @@ def begin_ramps(group: Group, own: dict[int, ParamState]) -> None:
             masks[at].numel() for at in pool
         )
         for position in pool:
-            old, pattern = own[position], group.sparsity_of(position)._pattern()
+            old, pattern = own[position], group.patterns[position]
             record = own[position] = old | {
                 "target_sparsity": sparsity.share,
                 "pattern_checksum": pattern,
@@ -45,7 +45,7 @@ def begin_ramps(group: Group, own: dict[int, ParamState]) -> None:
                 record["has_mask"] |= bool(counts[position]) and not is_too_many
 
 
-def _is_new(record: ParamState, sparsity: Sparsity) -> bool:
+def _is_new(record: ParamState, sparsity: Sparsity, pattern: int) -> bool:
     """A ramp that has been shortened to less than its age starts again too."""
     is_overdue = (
         record["ramp_step"] >= sparsity.steps and record["current_sparsity"] < sparsity.share
@@ -53,7 +53,7 @@ def _is_new(record: ParamState, sparsity: Sparsity) -> bool:
     return (
         is_overdue
         or record["target_sparsity"] != sparsity.share
-        or record["pattern_checksum"] not in (0, sparsity._pattern())
+        or record["pattern_checksum"] not in (0, pattern)
     )
 
 
@@ -72,7 +72,7 @@ def prune(
     """Count a step of the ramp, and add the zeros that are due. The step's move then sets them."""
     sparsity, due = _sparsity_of(group), {}
     for position, record in own.items():
-        pattern = group.sparsity_of(position)._pattern()
+        pattern = group.patterns[position]
         record.update(ramp_step=record["ramp_step"] + 1, pattern_checksum=pattern)
         share = pruning.share_due(sparsity, record["ramp_step"])
         if share is not None and share > record["current_sparsity"]:

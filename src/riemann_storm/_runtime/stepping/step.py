@@ -13,7 +13,7 @@ from ...schedules import Setting, auto
 from ..distributed.sharding import whole
 from ..precision import full_precision
 from ..setup import param_state
-from ..setup.bucketing import Bucketer
+from ..setup.cache import SetupCache
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState, ParamState
 from ..torch_internals import Uninterrupted, called_by_distributed_checkpoint
@@ -39,7 +39,7 @@ class _Work:
 def step(
     groups: list[Group],
     states: OptimizerState,
-    bucketer: Bucketer,
+    setup: SetupCache,
     previous: Mapping[Tensor, Tensor],
     remember: bool = False,
     discarded: Sequence[Tensor] = (),
@@ -50,10 +50,8 @@ def step(
     have those. ``discarded`` are gradients that a closure has replaced, which must be zero.
     """
     with full_precision():
-        # 1. Sort the parameters into blocks, and view their records.
-        works = [
-            work for group in groups if (work := _view_group(group, states, bucketer, previous))
-        ]
+        # 1. Look up the blocks, which are built anew only if the user has changed something.
+        works = [work for group in groups if (work := _view_group(group, states, setup, previous))]
         blocks = [block for work in works for block in work.blocks]
 
         # 2. Take the blocks' norms, and run whatever can fail, such as the user's functions.
@@ -85,7 +83,7 @@ def step(
 
 
 def _view_group(
-    group: Group, states: OptimizerState, bucketer: Bucketer, previous: Mapping[Tensor, Tensor]
+    group: Group, states: OptimizerState, setup: SetupCache, previous: Mapping[Tensor, Tensor]
 ) -> _Work | None:
     setting, moving = group.setting(), group.moving()
     if setting.lr == 0 and group.schedule._pauses_at_zero_lr:
@@ -100,7 +98,7 @@ def _view_group(
     own = {position: param_state.current(group, position, states) for position in concerned}
     if group.sparsity is not None:
         sparsity_ramp.begin_ramps(group, own)
-    buckets = bucketer.buckets(group, {at: own[at] for at in moving}, previous, states)
+    buckets = setup.buckets(group, {at: own[at] for at in moving}, previous, states)
     views = [BlockView(group, bucket, own) for bucket in buckets]
     return _Work(group, setting, own, views, [view.block for view in views])
 
