@@ -144,10 +144,10 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--retune", action=_Retune, nargs=0, help=text)
 
     def start(self, argv: list[str] | None = None) -> argparse.Namespace:
-        """Read the options, use one thread, and say what the figures are measured on."""
+        """Read the options, use one thread by default, and say what the figures are measured on."""
         options = self.parse_args(argv)
-        torch.set_num_threads(1)
-        print(f"{_processor()}, one thread, torch {torch.__version__}\n", flush=True)
+        torch.set_num_threads(threads := getattr(options, "threads", 1))
+        print(f"{_processor()}, threads: {threads}, torch {torch.__version__}\n", flush=True)
         return options
 
 

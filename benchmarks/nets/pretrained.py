@@ -25,9 +25,9 @@ from nets.pruning import RAMP, MagnitudePruning
 from nets.training import WARM_UP, cosine, others, rates
 from riemann_storm import Sparsity, StoRADARM
 
-STEPS, BATCH_SIZE, LENGTH, LORA_RANK = 250, 16, 20, 8
+STEPS, BATCH_SIZE, LENGTH, LORA_RANK, PROMPT_TOKENS = 250, 16, 20, 8, 8
 # Where each search for the encoder's and the head's rate starts, as powers of two.
-STARTS = {"all weights": (-13, -6), "LoRA": (-9, -6)}
+STARTS = {"all weights": (-13, -6), "LoRA": (-9, -6), "biases": (-8, -6), "prompts": (-4, -5)}
 STARTS |= {"2:4": (-12, -6), "80% zeros": (-11, -6), "90% zeros": (-11, -6)}
 # The share of zeros in the encoder's linear layers, and the length of a run that must meet it.
 PRUNED = {"2:4": (0.5, 4), "80% zeros": (0.8, None), "90% zeros": (0.9, None)}
@@ -53,6 +53,14 @@ class Classifier(nn.Module):
         if kind == "LoRA":
             config = peft.LoraConfig(r=LORA_RANK, target_modules="all-linear")
             self.encoder = peft.get_peft_model(self.encoder, config)
+        elif kind == "prompts":
+            prompts = peft.PromptTuningConfig(
+                task_type="FEATURE_EXTRACTION", num_virtual_tokens=PROMPT_TOKENS
+            )
+            self.encoder = peft.get_peft_model(self.encoder, prompts)
+        elif kind == "biases":
+            for label, parameter in self.encoder.named_parameters():
+                parameter.requires_grad_(label.endswith("bias"))
 
     def forward(self, examples: list[list[str]]) -> tuple[Tensor, Tensor]:
         texts, labels = map(list, zip(*examples, strict=True))
@@ -61,7 +69,8 @@ class Classifier(nn.Module):
         )
         mask = tokens.attention_mask[..., None]
         with torch.autocast("cpu", enabled=self.autocasts):
-            means = (self.encoder(**tokens).last_hidden_state * mask).sum(1) / mask.sum(1)
+            output = self.encoder(input_ids=tokens.input_ids, attention_mask=tokens.attention_mask)
+            means = (output.last_hidden_state[:, -LENGTH:] * mask).sum(1) / mask.sum(1)
             scores = self.head(means)
         return scores.float(), torch.tensor(list(map(self.labels.index, labels)))
 

@@ -5,16 +5,17 @@ Gradients are ready-made, so only the optimizers are timed.
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
-from harness import Pace, Parser, Results, print_table
+from harness import Pace, Parser, Results, positive, print_table
 from nets.architectures import TASKS
 from nets.training import others
 from pogo import POGO
 from pogo.base import VectorAdam
 from torch import Tensor, nn
 
-from riemann_storm import L1, StoRADARM
+from riemann_storm import L1, StoRADARM, make_orthogonal
 from step import operations
 
 import geoopt
@@ -108,14 +109,71 @@ def on_transformer(case: str, seconds: float, device: torch.device) -> Pace:
     return Pace.of(steps(case), steps("orthogonal"), seconds, waiting(device))
 
 
+def _mlp() -> list[dict]:
+    layers = [nn.Linear(*size) for size in itertools.pairwise((196, 96, 48, 10))]
+    hidden = [make_orthogonal(layer).weight for layer in layers[:2]]
+    return [
+        {"params": hidden, "penalty": L1(1e-3)},
+        {"params": others(nn.ModuleList(layers), hidden)},
+    ]
+
+
+def _large_matrices() -> list[dict]:
+    shapes = [(768, 768)] * 8 + [(3072, 768)] * 4
+    return [{"params": [nn.Parameter(torch.randn(shape) / 30) for shape in shapes]}]
+
+
+def _table_gradient(table: Tensor) -> Tensor:
+    """A batch uses a twentieth of the rows, and no batch uses the even ones."""
+    is_used = (torch.rand(len(table)) < 0.1) & (torch.arange(len(table)) % 2 == 1)
+    return torch.randn(table.shape) * is_used[:, None]
+
+
+class Noisy(NamedTuple):
+    """Parameters that get noise for a gradient."""
+
+    groups: Callable[[], list[dict]]
+    rival: type[torch.optim.Optimizer]
+    gradient: Callable[[Tensor], Tensor] = lambda p: torch.randn(p.shape)
+    #: Enough that the noise does not seem to persist.
+    batches: int = 8 * BATCHES
+
+
+NOISY = {
+    "MLP with L1": Noisy(_mlp, geoopt.optim.RiemannianAdam),
+    "table of 4096 x 32": Noisy(
+        lambda: [{"params": [nn.Embedding(4096, 32).weight]}],
+        geoopt.optim.RiemannianAdam,
+        _table_gradient,
+    ),
+    "14 million free weights": Noisy(_large_matrices, torch.optim.AdamW, batches=2 * BATCHES),
+}
+
+
+def on_noise(name: str, seconds: float, device: torch.device) -> Pace:
+    torch.manual_seed(0)
+    case = NOISY[name]
+    groups, twins = case.groups(), case.groups()
+    own, theirs = ([p for group in side for p in group["params"]] for side in (groups, twins))
+    batches = [list(map(case.gradient, own)) for _ in range(case.batches)]
+    batches += [[-g for g in batch] for batch in batches]
+    for parameter in own + theirs:
+        parameter.data = parameter.data.to(device)
+    ours, rival = StoRADARM(groups), case.rival(theirs)
+    steps = stepper(ours, own, batches), stepper(rival, theirs, batches)
+    return Pace.of(*steps, seconds, waiting(device))
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = Parser(__doc__, device=True)
     parser.add_argument("--seconds", type=float, default=1.5, help="for each figure")
+    parser.add_argument("--threads", type=positive, default=1)
     options = parser.start(argv)
     results = Results(options.output / "step_cost.jsonl", Pace)
 
     def cells(name: str, measure: Callable[..., Pace], *arguments: object) -> list[str]:
-        cost = results.get(name, measure, *arguments, options.seconds, options.device)
+        key = f"{name} | {options.threads}"
+        cost = results.get(key, measure, *arguments, options.seconds, options.device)
         return [f"{1e3 * cost.ours:.2f}", f"{cost.ours / cost.rival:.2f}"]
 
     def row(count: int, shape: tuple[int, ...]) -> list[str]:
@@ -125,6 +183,8 @@ def main(argv: list[str] | None = None) -> None:
 
     header = ["matrices", "no penalty, ms", "over POGO", "with L1, ms", "over RiemannianAdam"]
     print_table(header, itertools.starmap(row, SHAPES))
+    rows = ([name, own.rival.__name__, *cells(name, on_noise, name)] for name, own in NOISY.items())
+    print_table(["parameters", "rival", "ms", "over the rival"], rows)
     rows = ([name, *cells(name, on_network, name)] for name in TASKS)
     print_table(["network", "ms", "over Muon"], rows)
     rows = ([case, *cells(case, on_transformer, case)] for case in ("L1", "zeros held"))
