@@ -17,7 +17,7 @@ from .._method.coupling import Coupling
 from .._method.dual import DualWeights
 from .._method.layout import Layout, parts_of
 from .._method.plan import Plan
-from .._method.state import ScheduleState, State
+from .._method.state import Dual, ScheduleState, State
 from .._method.stats import Stat
 from ..geometry import Stiefel
 from ..geometry.polar import polar
@@ -134,7 +134,7 @@ class _Run:
         #: The largest norm of a column of ``C x``.
         self.steepest = 0.0
         x = self.x[None]
-        state = State(torch.zeros_like(x), x.new_zeros(1, len(Stat)))
+        state = State(torch.zeros_like(x), x.new_zeros(1, len(Stat)), duals=[Dual()])
         member = Member(_STIEFEL, 0, start.shape, start.numel() ** 0.5, 1, ScheduleState())
         layout = Layout(parts_of((start.shape,)))
         self._block = Block(_STIEFEL, layout, [member], state, x, self.slope[None])
