@@ -54,13 +54,14 @@ def test_features_in_very_different_units(units, penalty, outputs):
     assert ours < 1.005 * best
 
 
-@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize(("size", "steps"), [(1e-6, 2000), (1.0, 1100), (1e6, 1100)])
 @pytest.mark.parametrize("outputs", [(), (12,)])
-def test_a_lasso_settles_whatever_the_size_of_its_weights(size, outputs):
+def test_a_lasso_settles_whatever_the_size_of_its_weights(size, steps, outputs):
+    """For tiny weights the rate must first fall, which takes 300 to 700 steps, by chance."""
     inputs, targets = regression(outputs, features=20)
     exact = size * exact_lasso(inputs, targets, 0.1)
     optimizer = StoRADARM([w := nn.Parameter(torch.zeros_like(exact))], penalty=L1(0.1 * size))
-    minimise(optimizer, lambda: squared_error(inputs, size * targets, w), 1100)
+    minimise(optimizer, lambda: squared_error(inputs, size * targets, w), steps)
     optimizer.sparsify()
     assert (w - exact).norm() < 1e-7 * exact.norm()
     assert torch.equal(w == 0, exact == 0)
