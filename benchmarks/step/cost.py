@@ -165,7 +165,7 @@ def on_noise(name: str, seconds: float, device: torch.device) -> Pace:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = Parser(__doc__, device=True)
+    parser = Parser(__doc__, device=True, tables=("pca", "noise", "networks", "transformer"))
     parser.add_argument("--seconds", type=float, default=1.5, help="for each figure")
     parser.add_argument("--threads", type=positive, default=1)
     options = parser.start(argv)
@@ -181,11 +181,26 @@ def main(argv: list[str] | None = None) -> None:
         pogo, adam = (cells(f"{label} | {r}", on_pca, count, shape, r) for r in ("POGO", "Adam"))
         return [label, *pogo, *adam]
 
-    header = ["matrices", "no penalty, ms", "over POGO", "with L1, ms", "over RiemannianAdam"]
-    print_table(header, itertools.starmap(row, SHAPES))
-    rows = ([name, own.rival.__name__, *cells(name, on_noise, name)] for name, own in NOISY.items())
-    print_table(["parameters", "rival", "ms", "over the rival"], rows)
-    rows = ([name, *cells(name, on_network, name)] for name in TASKS)
-    print_table(["network", "ms", "over Muon"], rows)
-    rows = ([case, *cells(case, on_transformer, case)] for case in ("L1", "zeros held"))
-    print_table(["transformer layer", "ms", "over no penalty"], rows)
+    tables = {
+        "pca": (
+            ["matrices", "no penalty, ms", "over POGO", "with L1, ms", "over RiemannianAdam"],
+            itertools.starmap(row, SHAPES),
+        ),
+        "noise": (
+            ["parameters", "rival", "ms", "over the rival"],
+            (
+                [name, own.rival.__name__, *cells(name, on_noise, name)]
+                for name, own in NOISY.items()
+            ),
+        ),
+        "networks": (
+            ["network", "ms", "over Muon"],
+            ([name, *cells(name, on_network, name)] for name in TASKS),
+        ),
+        "transformer": (
+            ["transformer layer", "ms", "over no penalty"],
+            ([case, *cells(case, on_transformer, case)] for case in ("L1", "zeros held")),
+        ),
+    }
+    for name in options.tables:
+        print_table(*tables[name])
