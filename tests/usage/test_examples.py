@@ -130,7 +130,12 @@ def test_the_snippets_on_composite_terms_run():
     assert (x - (torch.arange(100) >= 50).float()).abs().mean() < 0.05
 
 
-def test_the_readme_snippets_run():
-    names = run_snippets("README.md")
-    assert (names["W"] == 0).float().mean() > 0.3
-    assert orthogonality_error(names["W"]) < 2e-6
+def test_each_snippet_of_the_readme_runs_by_itself():
+    text = (ROOT / "README.md").read_text()
+    snippets = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    pruned, pca, estimator = results = [{} for _ in snippets]
+    for snippet, names in zip(snippets, results, strict=True):
+        exec(snippet, names)
+    for weights in (pruned["layer"].weight, pca["W"], torch.tensor(estimator["loadings"])):
+        assert (weights == 0).float().mean() > 0.3
+        assert orthogonality_error(weights) < 2e-6
