@@ -45,6 +45,7 @@ RULES = {
     "pretrained detection": Rule(
         {"classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"
     ),
+    "faster head": Rule({"rate.HEAD_SPEED": 0.0}, "finetuning.py small_features"),
     "steering": Rule({"finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"),
     "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "mobilenet"),
     "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from saving import through_a_file
 from torch import nn
 
 from riemann_storm import L1, PaperSchedule, ParameterSummary, Sparsity, StoRADARM
+from riemann_storm.schedules import rate
 
 INPUTS = torch.randn(200, 32, 64, generator=torch.Generator().manual_seed(1))
 
@@ -61,6 +63,40 @@ def test_it_guesses_that_a_head_is_new_and_can_be_overruled(outputs):
     assert guesses(parameters) == [True] * 4 + [False]
     assert guesses(parameters, pretrained=False) == [False] * 5
     assert guesses(parameters, pretrained=True) == [True] * 5
+
+
+def test_a_matrix_that_training_made_nearly_orthogonal_is_not_taken_for_a_new_one():
+    """MiniLM has such a matrix, which would get fifty times the rate of its neighbours."""
+    start = nn.init.orthogonal_(torch.empty(64, 64))
+    near = nn.Parameter(start + 0.08 * torch.randn(64, 64))
+    trained = [pretrained()[2].weight for _ in range(2)]
+    assert guesses([*trained, near, nn.Parameter(start)]) == [True, True, True, False]
+    assert guesses([*nn.Linear(64, 64).parameters(), near]) == [False] * 3
+
+
+def on_small_features(lr=1.0):
+    """The loss after a short fine-tune, and the head's and the body's factor in each step."""
+    body, head, factors = pretrained()[:4], nn.Linear(64, 10), []
+    model = nn.Sequential(body, nn.LayerNorm(64), head)
+    model[1].requires_grad_(False).weight.fill_(0.03)
+    optimizer = StoRADARM(model.parameters(), lr)
+
+    def note(_):
+        own, below = optimizer.state[head.weight], optimizer.state[body[2].weight]
+        factors.append((own["warmup_factor"], below["finetune_factor"]))
+
+    fit(model, optimizer, 40, first=0, after=note)
+    return nn.functional.cross_entropy(model(INPUTS[50]), INPUTS[50, :, :10].argmax(1)), factors
+
+
+def test_a_head_on_small_features_runs_ahead_while_the_weights_below_it_wait(monkeypatch):
+    loss, factors = on_small_features()
+    changes = [now / before for (head, before), (_, now) in itertools.pairwise(factors) if head > 1]
+    assert len(changes) > 5
+    assert max(changes) <= 1
+    assert max(head for head, _ in on_small_features(lr=0.1)[1]) < 1.5
+    monkeypatch.setattr(rate, "HEAD_SPEED", 0.0)
+    assert loss < 0.7 * on_small_features()[0]
 
 
 def test_biases_with_outliers_count_as_trained_and_leave_the_head_new():

@@ -113,13 +113,13 @@ def compare_parameters(groups: Iterable[tuple[Sequence[Block], Setting]]) -> Non
         declared = [settings[member].pretrained for member in newcomers]
         _write_each(newcomers, classification.classify(newcomers, declared))
     for member, setting in settings.items():
-        if setting.pretrained is not None:
-            _write(member, {"is_pretrained": setting.pretrained})
-        if member.schedule_state.steering_step and not member.schedule_state.is_pretrained:
-            _write(member, finetuning.UNSTEERED)
+        if setting.pretrained not in (None, member.schedule_state.is_pretrained):
+            changed = {"is_pretrained": setting.pretrained, "is_head": False}
+            _write(member, finetuning.UNSTEERED | changed)
     if pretrained := [member for member in members if member.schedule_state.is_pretrained]:
         rates = [settings[member].lr for member in pretrained]
-        _write_each(pretrained, finetuning.steer(pretrained, rates))
+        is_head_lagging = any(member.schedule_state.warmup_factor > 1 for member in members)
+        _write_each(pretrained, finetuning.steer(pretrained, rates, is_head_lagging))
     if members:
         _write_each(members, layerwise.compare(members))
 

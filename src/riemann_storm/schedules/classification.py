@@ -20,15 +20,19 @@ def classify(newcomers: Sequence[Member], declared: Sequence[bool | None]) -> li
     is_network = any(is_layer(member.rank) for member in newcomers)
     is_free = any(m.stats.grad_norm or not m.geometry.compact for m in newcomers)
     is_whole_network = is_network and is_free and len(newcomers) >= MIN_NETWORK_PARAMETERS
+    pairs = list(zip(newcomers, vote(newcomers, declared), strict=True))
+    new_layers = sum(is_layer(member.rank) and not is_pretrained for member, is_pretrained in pairs)
+    has_head = new_layers < MIN_NETWORK_PARAMETERS and any(verdict for _, verdict in pairs)
     return [
         {
             "is_pretrained": is_pretrained,
+            "is_head": has_head and not is_pretrained,
             "is_in_network": is_network,
             "is_whole_network": is_whole_network,
             "is_embedding": not member.geometry.compact
             and is_embedding(member.shape, member.stats.zero_grad_rows),
         }
-        for member, is_pretrained in zip(newcomers, vote(newcomers, declared), strict=True)
+        for member, is_pretrained in pairs
     ]
 
 
@@ -52,17 +56,22 @@ def vote(members: Sequence[Member], declared: Sequence[bool | None]) -> list[boo
 #: A pretrained matrix has a correlation over ``1 + PRETRAINED_MARGIN / rank``, which is six
 #: standard deviations of a random initialisation's.
 PRETRAINED_MARGIN = 12.0
+#: An orthogonal initialisation has less than this. Training can leave a matrix anywhere between.
+ORTHOGONAL_CORRELATION = 0.1
 
 
 def looks_pretrained(member: Member) -> bool | None:
-    """Return None for a vector or an orthogonal matrix, which training can leave looking random."""
+    """Return None where that is unclear, as for a vector or a matrix that is held orthogonal."""
     stats = member.stats
     if stats.is_constant:
         return False
     if member.geometry.compact:
         return None
     if member.rank > 1:
-        return stats.correlation > 1 + PRETRAINED_MARGIN / min(member.rank, MOST_VECTORS)
+        margin = PRETRAINED_MARGIN / min(member.rank, MOST_VECTORS)
+        if ORTHOGONAL_CORRELATION < stats.correlation < 1 - margin:
+            return None
+        return stats.correlation > 1 + margin
     is_layer_with_one_output = len(member.shape) > 1 and member.shape[0] == 1 < member.shape[1]
     return False if is_layer_with_one_output and stats.vector_structure <= 1 else None
 

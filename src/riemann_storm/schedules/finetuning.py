@@ -17,8 +17,14 @@ from .state import AutoState, Changes
 UNSTEERED: Changes = {"finetune_factor": 1.0, "steering_step": 0, "slope_square_ema": 0.0}
 
 
-def steer(members: Sequence[Member], rates: Sequence[float]) -> list[Changes]:
-    """Return the new state of all pretrained parameters, given the user's ``lr`` for each."""
+def steer(
+    members: Sequence[Member], rates: Sequence[float], is_head_lagging: bool
+) -> list[Changes]:
+    """Return the new state of all pretrained parameters, given the user's ``lr`` for each.
+
+    While a new head is far from its size, the weights below it seem to lag too, and would be bent
+    to make up for it. So their factor waits.
+    """
     states: list[AutoState] = [member.schedule_state for member in members]
     oldest = max(states, key=lambda state: state.steering_step)
     step, lr = oldest.steering_step + 1, max(rates)
@@ -33,6 +39,7 @@ def steer(members: Sequence[Member], rates: Sequence[float]) -> list[Changes]:
     if slope:
         square = lerp(square, slope**2, max(SLOPE_WEIGHT, 1 / max(step - 2, 1)) if square else 1.0)
         speed = steering_speed(slope / math.sqrt(square or math.inf), step, lr)
+        speed = min(speed, 0.0) if is_head_lagging else speed
     # A layer that is unfrozen later joins the others, and has its warm-up.
     factors = [(state if state.steering_step else oldest).finetune_factor for state in states]
     shared = {"steering_step": step, "slope_square_ema": square}

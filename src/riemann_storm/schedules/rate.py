@@ -142,6 +142,25 @@ def next_warmup_factor(previous: float, growth: float) -> float:
     return min(max(previous * growth, 1e-20), 1.0)
 
 
+#: A new head on pretrained weights is far too slow while its cosine is above this.
+LAGGING_HEAD_COSINE = 0.25
+#: The change of its factor's logarithm in a step, over the cosine's excess, and the highest factor.
+HEAD_SPEED, HIGHEST_HEAD_FACTOR = 3.0, 16.0
+
+
+def head_growth(grad_cosine_ema: float) -> float:
+    """Return the multiplier by which a lagging head's warm-up runs ahead, and past 1.
+
+    Small features call for large weights, which the usual rate would take long to reach.
+    """
+    return math.exp(HEAD_SPEED * (grad_cosine_ema - LAGGING_HEAD_COSINE))
+
+
+def next_head_factor(previous: float, growth: float, lr: float) -> float:
+    """Return the factor under that multiplier. Its limit falls with ``lr``, which is thus felt."""
+    return min(previous * growth, HIGHEST_HEAD_FACTOR ** min(lr, 1.0))
+
+
 # Boosts for weights that have far to go
 
 #: The boost over the norm's growth, and the most that it adds.

@@ -26,6 +26,8 @@ class AutoState(ScheduleState):
     is_subspace_loss: bool = False
     is_embedding: bool = False
     is_pretrained: bool = False
+    #: Whether it belongs to one or two new layers beside pretrained weights.
+    is_head: bool = False
     #: Whether the parameter came to the optimizer together with a network's layer.
     is_in_network: bool = False
     #: Whether there were enough such parameters to take a ``Composed`` term as a network would.

@@ -123,6 +123,7 @@ def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str,
 
 #: The numbers that version 3 did not have.
 ADDED = {
+    "is_head",
     "is_whole_network",
     "composite_rate",
     "is_searching",
