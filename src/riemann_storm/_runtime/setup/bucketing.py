@@ -24,7 +24,7 @@ from .param_state import ParamState
 from .state_views import KeptViews
 
 # In entries: the largest parameter that a CPU packs, its largest block, and a piece for its cache.
-_CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**17
+_CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18
 # Elsewhere a group is cut into this many blocks, which bounds the temporaries, if it is that large.
 _CUTS, _LEAST_CUT, _LEAST_SHARDED_CUT = 4, 2**22, 2**25
 # A packed block's rows must divide all its members. Small ones may have rows of one entry.
