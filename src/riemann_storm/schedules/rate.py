@@ -143,9 +143,9 @@ def next_warmup_factor(previous: float, growth: float) -> float:
 
 
 #: A new head on pretrained weights is far too slow while its cosine is above this.
-LAGGING_HEAD_COSINE = 0.3
+LAGGING_HEAD_COSINE = 0.25
 #: The change of its factor's logarithm in a step, over the cosine's excess, and the highest factor.
-HEAD_SPEED, HIGHEST_HEAD_FACTOR = 4.0, 16.0
+HEAD_SPEED, HIGHEST_HEAD_FACTOR = 3.0, 16.0
 
 
 def head_growth(grad_cosine_ema: float) -> float:
