@@ -79,20 +79,6 @@ def test_how_parameters_are_packed_changes_only_the_rounding(name, closure, monk
     torch.testing.assert_close(trained(), alone_and_in_pieces, rtol=0, atol=1e-9)
 
 
-def test_a_large_table_is_not_whitened_though_a_layer_of_its_shape_is():
-    def trained(together):
-        torch.manual_seed(0)
-        table, layer = weights = [nn.Parameter(torch.randn(60, 12).double()) for _ in range(2)]
-        layer.register_hook(lambda gradient: gradient + 0.1 * torch.randn(60, 12))
-        optimizer = StoRADARM(weights if together else [{"params": [p]} for p in weights])
-        minimise(optimizer, lambda: (table[torch.randint(60, (8,))] @ layer.T).sin().sum(), 5)
-        optimizer.load_state_dict(optimizer.state_dict())
-        return weights, [optimizer.state[p]["whitening_blocks"] is None for p in weights]
-
-    torch.testing.assert_close(found := trained(together=True), trained(together=False))
-    assert found[1] == [True, False]
-
-
 def logged(model, steps=7, **options):
     weights = [p for p in model.parameters() if p.ndim > 1]
     biases = [p for p in model.parameters() if p.ndim == 1]

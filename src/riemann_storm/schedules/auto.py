@@ -21,7 +21,6 @@ from .descent import plan_descent
 from .mode import Mode, mode_of
 from .plain import plan_plain
 from .preconditioned import plan_preconditioned
-from .preconditioning import is_whitened
 from .state import AutoState, Changes
 
 _PLANNERS: dict[Mode, Callable[[Member, Mode, Setting], tuple[Plan, Changes]]] = {
@@ -79,8 +78,11 @@ class AutoSchedule(Schedule):
                     [b.members[0] for b in coupled if _is_composite(b, b.members[0], setting)]
                 )
         for block in blocks:
-            if block.schedule_state.step == 0:
-                _drop_unneeded_state(block, setting)
+            first = block.members[0]  # A first step is taken in a block of one.
+            is_first = first.schedule_state.step == 0
+            if is_first and first.stats.is_subspace_loss and not setting.is_composed:
+                _write(first, {"is_subspace_loss": True})
+                block.state.second_moment, block.state.whitening_blocks = None, [None]
             for member in block.members:
                 _write(member, _resets(block, member, setting))
                 mode = _mode(block, member, setting)
@@ -132,16 +134,6 @@ def _write(member: Member, changes: Changes) -> None:
 def _write_each(members: Iterable[Member], changes: Iterable[Changes]) -> None:
     for member, own in zip(members, changes, strict=True):
         _write(member, own)
-
-
-def _drop_unneeded_state(block: Block, setting: Setting) -> None:
-    """The first gradient shows which parts of the preconditioner a parameter does without."""
-    (member,) = block.members  # A first step is taken in a block of one.
-    if member.stats.is_subspace_loss and not setting.is_composed:
-        _write(member, {"is_subspace_loss": True})
-        block.state.second_moment, block.state.whitening_blocks = None, [None]
-    elif not is_whitened(member.schedule_state.is_embedding, member.stats.zero_grad_rows):
-        block.state.whitening_blocks = [None]
 
 
 def _mode(block: Block, member: Member, setting: Setting) -> Mode:

@@ -20,15 +20,6 @@ def sign_adaptation(is_settling: bool) -> float:
     return SIGN_ADAPTATION if is_settling else 0.0
 
 
-#: A table of which a batch leaves more than this share of the rows unused is not whitened.
-MAX_UNUSED_ROWS = 0.5
-
-
-def is_whitened(is_embedding: bool, zero_grad_rows: float) -> bool:
-    """Return False for a large table, where the product would be most of the step, for no gain."""
-    return not (is_embedding and zero_grad_rows > MAX_UNUSED_ROWS)
-
-
 #: An entry whose gradient is below this share of its row's mean takes less part in the whitening.
 WHITENING_THRESHOLD = 0.3
 

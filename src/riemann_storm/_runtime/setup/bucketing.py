@@ -96,7 +96,6 @@ def _progress(record: ParamState, oldest: int, is_closed: bool) -> Hashable:
     flags = (
         is_plain,
         is_plain and not record.get("decay_step"),
-        record.get("is_embedding") and record.get("whitening_blocks") is None,
         record["has_mask"],
         record["is_mask_fixed"],
     )
