@@ -93,8 +93,8 @@ def test_a_head_on_small_features_runs_ahead_while_the_weights_below_it_wait(mon
     loss, factors = on_small_features()
     changes = [now / before for (head, before), (_, now) in itertools.pairwise(factors) if head > 1]
     assert len(changes) > 5
-    assert max(changes) <= 1
-    assert max(head for head, _ in on_small_features(lr=0.1)[1]) < 1.5
+    assert set(changes) == {1}
+    assert on_small_features(lr=0.1)[0] > 1.2 * loss
     monkeypatch.setattr(rate, "HEAD_SPEED", 0.0)
     assert loss < 0.7 * on_small_features()[0]
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._tensors import Scalars, identity, norms, panels, root, spread
 from ..geometry import Geometry
-from .block import Block
+from .block import Block, Piece
 from .layout import Part
 from .plan import Plan
 
@@ -63,13 +63,14 @@ def update_second_moment(second_moment: Tensor, gradient: Tensor, weight: Scalar
         second_moment.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
 
 
-def adapt_to_signs(second_moment: Tensor, gradient: Tensor, last: Tensor, rate: Scalars) -> None:
+def adapt_to_signs(piece: Piece, rate: Scalars) -> None:
     """Speed up the entries whose gradient keeps its sign and slow the others, as Rprop does.
 
     Under the moving average alone, an entry's step size would grow as its gradient dies down,
-    until it became unstable. This prevents that. It overwrites ``last``.
+    until it became unstable. This prevents that.
     """
-    second_moment.mul_(last.sign_().mul_(gradient).sign_().mul_(-rate).exp_())
+    last = piece.estimate if piece.penalty_grad is None else piece.estimate + piece.penalty_grad
+    piece.second_moment.mul_(last.sign().mul_(piece.gradient).sign_().mul_(-rate).exp_())
 
 
 def apply_(block: Block, direction: Tensor, plan: Plan, eps: Scalars) -> None:

@@ -185,43 +185,56 @@ def _nesterov_direction(block: Block, plan: Plan, eps: Scalars) -> Tensor:
     else:  # Replacing the gradient frees its copy, if it is one.
         total, copy = tangent_with_penalty(block, block.x, block.gradient, learn=True), None
         block.gradient = total
-    sizes, correction = total, None
     if plan.jacobian_weight:
         _tangent_(block, block.x, block.state.estimate, learn=False)
-        sizes = total.hypot(jacobian.inverse_scale(block).mul_(plan.jacobian_weight))
+    layout, sizes, correction = block.layout, _gradient_sizes(block, plan, total), None
     if block.previous_gradient is not None:
         correction = _tangent_correction(block, plan, total)
-    weights = plan.momentum_weight, plan.second_moment_weight, plan.sign_adaptation
-    weight, square_weight, sign_rate = map(block.layout.spread, weights)
+    weight, square_weight = map(layout.spread, (plan.momentum_weight, plan.second_moment_weight))
     collector = Collector(block, eps) if plan.collects_stats else None
+    sign_rate = layout.spread(plan.sign_adaptation) if plan.collects_stats else 0.0
     measures_slope, slopes = any(member.plan.measures_slope for member in block.members), None
 
     for piece, own_sizes, own_correction, own_copy in block.pieces(total, sizes, correction, copy):
-        _, gradient, estimate, _, second_moment, penalty_grad, _ = piece
-        if not is_constant(square_weight, 0.0):
-            preconditioner.update_second_moment(second_moment, own_sizes, square_weight)
+        if own_sizes is not None:
+            preconditioner.update_second_moment(piece.second_moment, own_sizes, square_weight)
         if measures_slope:
             slopes = added(slopes, _slopes(piece))
         if collector is not None:
             collector.add(piece)
-            if not is_constant(sign_rate, 0.0):
-                last = _plus(estimate, penalty_grad)
-                preconditioner.adapt_to_signs(second_moment, gradient, last, sign_rate)
+        if not is_constant(sign_rate, 0.0):
+            preconditioner.adapt_to_signs(piece, sign_rate)
         # From here on the gradient turns into the direction, so it must not be the user's own.
-        gradient = gradient if own_copy is None else own_copy.copy_(gradient)
-        if penalty_grad is not None:
-            gradient -= penalty_grad
-        if own_correction is not None:
-            estimate += own_correction
-        gradient.lerp_(estimate.lerp_(gradient, weight), 1 - weight)
-        if penalty_grad is not None:
-            gradient += penalty_grad
+        gradient = piece.gradient if own_copy is None else own_copy.copy_(piece.gradient)
+        _apply_momentum_(piece, gradient, own_correction, weight)
 
     if slopes is not None:
-        block.write_stat(Stat.SLOPE, block.layout.total(slopes))
+        block.write_stat(Stat.SLOPE, layout.total(slopes))
     if collector is not None:
         collector.write()
     return total if copy is None else copy
+
+
+def _gradient_sizes(block: Block, plan: Plan, total: Tensor) -> Tensor | None:
+    """What the second moment averages the squares of, or None if it stays as it is."""
+    if is_constant(plan.second_moment_weight, 0.0):
+        return None
+    if plan.jacobian_weight:
+        return total.hypot(jacobian.inverse_scale(block).mul_(plan.jacobian_weight))
+    return total
+
+
+def _apply_momentum_(
+    piece: Piece, gradient: Tensor, correction: Tensor | None, weight: Scalars
+) -> None:
+    """Update the estimate, and turn ``gradient`` into ``D``. The penalty's part is not delayed."""
+    if piece.penalty_grad is not None:
+        gradient -= piece.penalty_grad
+    if correction is not None:
+        piece.estimate.add_(correction)
+    gradient.lerp_(piece.estimate.lerp_(gradient, weight), 1 - weight)
+    if piece.penalty_grad is not None:
+        gradient += piece.penalty_grad
 
 
 def _slopes(piece: Piece) -> Tensor:
@@ -232,12 +245,8 @@ def _slopes(piece: Piece) -> Tensor:
 
 def tangent_with_penalty(block: Block, x: Tensor, gradient: Tensor, learn: bool = False) -> Tensor:
     """``tangent(x, gradient + penalty_grad)``, as a new tensor."""
-    return _tangent_(block, x, _plus(gradient, block.penalty_grad), learn)
-
-
-def _plus(gradient: Tensor, penalty_grad: Tensor | None) -> Tensor:
-    """Their sum, which is always a new tensor."""
-    return gradient.clone() if penalty_grad is None else gradient + penalty_grad
+    total = gradient.clone() if block.penalty_grad is None else gradient + block.penalty_grad
+    return _tangent_(block, x, total, learn)
 
 
 def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:

@@ -96,7 +96,9 @@ class AutoSchedule(Schedule):
         update = limits.update_norm(state.max_update_norm, state.clip_threshold, norm)
         mode = _mode(block, block.members[0], setting)
         return Progress(
-            mode.value, state.is_pretrained, state.last_lr * update * int(state.iterations)
+            "new head" if state.is_head else mode.value,
+            state.is_pretrained,
+            state.last_lr * update * int(state.iterations),
         )
 
 

@@ -38,8 +38,8 @@ def steer(
     square, speed = oldest.slope_square_ema, 0.0
     if slope:
         square = lerp(square, slope**2, max(SLOPE_WEIGHT, 1 / max(step - 2, 1)) if square else 1.0)
-        speed = steering_speed(slope / math.sqrt(square or math.inf), step, lr)
-        speed = min(speed, 0.0) if is_head_lagging else speed
+        if not is_head_lagging:
+            speed = steering_speed(slope / math.sqrt(square or math.inf), step, lr)
     # A layer that is unfrozen later joins the others, and has its warm-up.
     factors = [(state if state.steering_step else oldest).finetune_factor for state in states]
     shared = {"steering_step": step, "slope_square_ema": square}
@@ -75,16 +75,16 @@ SLOPE_WEIGHT = 0.1
 STEERING_SPEED, STEERING_STEPS = 0.3, 10.0
 #: The factor is steady at this mean of the divided slope. A little noise pays, since the average of
 #: the weights removes it.
-TARGET_SLOPE = -0.1
-#: An ``lr`` below 1 makes updates too short on purpose, and the steering must not undo that. So
-#: it is slowed by the first of these powers of ``lr``, and a rise stops at the second.
-SPEED_POWER, LIMIT_POWER = 0.25, 0.5
+TARGET_SLOPE = -0.2
+#: An ``lr`` below 1 makes updates too short on purpose, and the steering must not undo that. So it
+#: scales that target, and the factor does not rise above this power of it.
+LIMIT_POWER = 2 / 3
 
 
 def steering_speed(relative_slope: float, step: int, lr: float) -> float:
     """Return the change of the factor's logarithm in this step."""
-    speed = STEERING_SPEED / math.sqrt(1 + step / STEERING_STEPS) * (relative_slope - TARGET_SLOPE)
-    return speed * min(lr, 1.0) ** SPEED_POWER
+    excess = relative_slope - TARGET_SLOPE * min(lr, 1.0)
+    return STEERING_SPEED / math.sqrt(1 + step / STEERING_STEPS) * excess
 
 
 def next_factor(previous: float, speed: float, lowest: float, lr: float) -> float:

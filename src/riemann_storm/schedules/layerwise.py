@@ -18,7 +18,7 @@ def compare(members: Sequence[Member]) -> list[Changes]:
     """Return each parameter's ``layerwise_factor`` and ``relative_sensitivity``, if it has them."""
     states = [member.schedule_state for member in members]
     sensitivities = [
-        sensitivity(state.param_rms, member.root_size, state.grad_norm_ema)
+        sensitivity(state.finetune_factor * state.param_rms, member.root_size, state.grad_norm_ema)
         for member, state in zip(members, states, strict=True)
     ]
     rows = list(zip(members, states, sensitivities, strict=True))
@@ -46,9 +46,12 @@ def compare(members: Sequence[Member]) -> list[Changes]:
     return found
 
 
-def sensitivity(param_rms: float, root_size: float, grad_norm_ema: float) -> float:
-    """Return a bound on the change of the loss under an update as large as the weights."""
-    return param_rms * root_size * grad_norm_ema
+def sensitivity(update_rms: float, root_size: float, grad_norm_ema: float) -> float:
+    """Return a bound on the change of the loss under an update of that size.
+
+    Pretrained layers count with their small share of the rate, or any head would look insensitive.
+    """
+    return update_rms * root_size * grad_norm_ema
 
 
 #: The most by which an insensitive layer is sped up, unless it is pretrained.

@@ -124,19 +124,13 @@ def _rate(
         grad_persistence=persistence,
         regression_cosine=ema.grad_cosine_ema if mode is Mode.REGRESSION else 0.0,
     )
-    warmup_growth = rate.warmup_growth(
+    warmup_factor, warmup_growth = rate.next_warmup(
+        state.warmup_factor,
         grad_cosine_ema=ema.grad_cosine_ema,
         grad_cosine=member.stats.grad_cosine,
         is_settling=state.is_settling,
+        is_head=state.is_head,
     )
-    warmup_factor = rate.next_warmup_factor(state.warmup_factor, warmup_growth)
-    if state.is_head:
-        head_growth = rate.head_growth(ema.grad_cosine_ema)
-        head_factor = rate.next_head_factor(state.warmup_factor, head_growth, setting.lr)
-        warmup_factor, warmup_growth = (
-            max(warmup_factor, head_factor),
-            max(warmup_growth, head_growth),
-        )
 
     growth_boost = rate.growth_boost(norm_growth, state.relative_sensitivity, ema.grad_cosine_ema)
     penalty_boost, pruning_boost = 0.0, 1.0

@@ -123,10 +123,16 @@ OVERSHOOT_COSINE = -0.6
 WARMUP_SPEED = 0.2
 #: After an overshoot the factor falls this many times as fast as it rises.
 BACKOFF_SPEED = 4.0
+#: A new head on small features needs large weights, which the usual rate would take long to reach.
+#: While its cosine is above this, its warm-up runs ahead at the next speed, and goes past 1.
+LAGGING_HEAD_COSINE, HEAD_SPEED = 0.25, 3.0
+HIGHEST_HEAD_FACTOR = 16.0
 
 
-def warmup_growth(*, grad_cosine_ema: float, grad_cosine: float, is_settling: bool) -> float:
-    """Return the multiplier of the warm-up factor. It is below 1 after steps that overshoot."""
+def next_warmup(
+    previous: float, *, grad_cosine_ema: float, grad_cosine: float, is_settling: bool, is_head: bool
+) -> tuple[float, float]:
+    """Return the new factor, and its multiplier, which is below 1 after steps that overshoot."""
     excess = grad_cosine_ema - OVERSHOOT_COSINE
     if excess < 0:
         excess *= BACKOFF_SPEED
@@ -134,31 +140,12 @@ def warmup_growth(*, grad_cosine_ema: float, grad_cosine: float, is_settling: bo
         # Updates below the weights' rounding leave the gradient unchanged. The moving average
         # would go on raising the rate long after they had begun to overshoot.
         excess = min(excess, grad_cosine - OVERSHOOT_COSINE)
-    return math.exp(WARMUP_SPEED * excess)
-
-
-def next_warmup_factor(previous: float, growth: float) -> float:
-    """Return the new factor, which stays positive and at most 1."""
-    return min(max(previous * growth, 1e-20), 1.0)
-
-
-#: A new head on pretrained weights is far too slow while its cosine is above this.
-LAGGING_HEAD_COSINE = 0.25
-#: The change of its factor's logarithm in a step, over the cosine's excess, and the highest factor.
-HEAD_SPEED, HIGHEST_HEAD_FACTOR = 3.0, 16.0
-
-
-def head_growth(grad_cosine_ema: float) -> float:
-    """Return the multiplier by which a lagging head's warm-up runs ahead, and past 1.
-
-    Small features call for large weights, which the usual rate would take long to reach.
-    """
-    return math.exp(HEAD_SPEED * (grad_cosine_ema - LAGGING_HEAD_COSINE))
-
-
-def next_head_factor(previous: float, growth: float, lr: float) -> float:
-    """Return the factor under that multiplier. Its limit falls with ``lr``, which is thus felt."""
-    return min(previous * growth, HIGHEST_HEAD_FACTOR ** min(lr, 1.0))
+    growth, ceiling = math.exp(WARMUP_SPEED * excess), 1.0
+    if is_head:
+        head_growth = math.exp(HEAD_SPEED * (grad_cosine_ema - LAGGING_HEAD_COSINE))
+        growth = max(growth, head_growth)
+        ceiling = min(max(previous * head_growth, 1.0), HIGHEST_HEAD_FACTOR)
+    return min(max(previous * growth, 1e-20), ceiling), growth
 
 
 # Boosts for weights that have far to go
