@@ -1,6 +1,6 @@
 """Adapters that find their own ranks, beside LoRA and AdaLoRA. It needs peft.
 
-A tiny transformer learns English, and is then adapted to Python's source code. Each linear layer
+A tiny Llama learns English, and is then adapted to Python's source code. Each linear layer
 gets the adapter U diag(s) V'. With U and V orthogonal, s holds its singular values, so they can be
 compared between layers, and one Sparsity budget over all of them decides where rank is needed.
 """
@@ -16,14 +16,14 @@ import cli
 import language
 import peft
 import torch
-from language import Transformer
+import transformers
 from torch import Tensor, nn
 from tqdm import trange
 
 from riemann_storm import Sparsity, StoRADARM, make_orthogonal
 
-WIDTH, BATCH_SIZE, LENGTH = 48, 16, language.CONTEXT + 1
-TARGETS = ["query", "key", "value", "out", "up", "down"]
+WIDTH, BATCH_SIZE = 48, 16
+TARGETS = [f"{name}_proj" for name in ("q", "k", "v", "o", "gate", "up", "down")]
 # The mean rank of an adapter at the start, and at the end. LoRA has the second throughout.
 FIRST_RANK, RANK = 8, 2
 # The rank falls between these parts of the run.
@@ -44,16 +44,20 @@ class Adapter(nn.Module):
         return self.base(x) + self.u(self.s * self.v(x))
 
 
+def tiny_llama() -> nn.Module:
+    sizes = {"hidden_size": WIDTH, "intermediate_size": 3 * WIDTH, "num_attention_heads": 4}
+    config = transformers.LlamaConfig(vocab_size=language.ALPHABET, num_hidden_layers=2, **sizes)
+    return transformers.LlamaForCausalLM(config)
+
+
 def python_source() -> Tensor:
-    """A module of the standard library, in the alphabet of the English text."""
-    source = re.sub(r"\s+", " ", inspect.getsource(argparse))
-    alphabet = dict(zip(language.manual(), language.characters().tolist(), strict=True))
-    return torch.tensor([alphabet.get(character, 0) for character in source])
+    """A module of the standard library, with single spaces as in the English text."""
+    return language.encode(" ".join(inspect.getsource(argparse).split()))
 
 
 @torch.no_grad()
 def loss_on(model: nn.Module, tokens: Tensor) -> float:
-    return language.next_token_loss(model, tokens.unfold(0, LENGTH, LENGTH)).item()
+    return language.loss_on(model, tokens.unfold(0, language.CONTEXT + 1, language.CONTEXT)).item()
 
 
 def train(
@@ -74,8 +78,8 @@ def train(
     random = torch.Generator().manual_seed(0)
     for step in trange(steps, desc=title, leave=False):
         optimizer.zero_grad()
-        batch = language.windows(tokens, BATCH_SIZE, LENGTH, random)
-        (language.next_token_loss(model, batch) + extra_loss()).backward()
+        batch = language.random_rows(tokens, BATCH_SIZE, random)
+        (language.loss_on(model, batch) + extra_loss()).backward()
         optimizer.step()
         scheduler.step()
         after_step(step)
@@ -152,14 +156,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--save", help="a folder to write our adapters to, as a LoRA")
     options = parser.parse_args(argv)
     torch.manual_seed(options.seed)
-    steps, base = options.steps, Transformer(WIDTH, orthogonal=False).to(options.device)
-    train(
-        "Pretraining",
-        base,
-        StoRADARM(base.parameters()),
-        language.characters().to(options.device),
-        2 * steps,
-    )
+    steps, base = options.steps, tiny_llama().to(options.device)
+    english = language.encode(language.manual()).to(options.device)
+    train("Pretraining", base, StoRADARM(base.parameters()), english, 2 * steps)
     pieces = python_source().to(options.device).tensor_split(50)
     source = torch.cat([piece for index, piece in enumerate(pieces) if index % 5])
     held_out = torch.cat(pieces[::5])

@@ -63,22 +63,17 @@ def rounded(groups: Tensor, bits: int) -> Tensor:
     return ((groups / scale - 0.5).round() + 0.5).clamp(-top, top) * scale
 
 
-def next_token_loss(model: nn.Module, tokens: Tensor) -> Tensor:
-    logits = model(tokens).logits[:, :-1]
-    return nn.functional.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten())
-
-
 @torch.no_grad()
 def perplexity(model: nn.Module, tokens: Tensor) -> float:
-    losses = [len(part) * next_token_loss(model, part) for part in tokens.split(4)]
+    losses = [len(part) * language.loss_on(model, part) for part in tokens.split(4)]
     return (sum(losses) / len(tokens)).exp().item()
 
 
 def tiny_model(text: str) -> tuple[nn.Module, Tensor]:
-    """A GPT-2 for the text's characters, and the tenth of them that it has not seen."""
-    tokens = language.by_frequency(text, language.ALPHABET)
+    """A GPT-2 for the text's bytes, and the tenth of them that it has not seen."""
+    tokens = language.encode(text)
     if len(tokens) < 10 * language.CONTEXT:
-        sys.exit(f"The text has {len(tokens)} characters. Give at least {10 * language.CONTEXT}.")
+        sys.exit(f"The text has {len(tokens)} bytes. Give at least {10 * language.CONTEXT}.")
     seen, unseen = tokens.tensor_split([9 * len(tokens) // 10])
     sizes = {"n_positions": language.CONTEXT, "n_embd": 64, "n_layer": 2, "n_head": 4}
     config = transformers.GPT2Config(
@@ -87,9 +82,8 @@ def tiny_model(text: str) -> tuple[nn.Module, Tensor]:
     model = transformers.GPT2LMHeadModel(config).eval()
     optimizer = StoRADARM(model.parameters())
     for _ in range(TINY_STEPS):
-        batch = language.windows(seen, 16, language.CONTEXT, torch.default_generator)
         optimizer.zero_grad()
-        next_token_loss(model, batch).backward()
+        language.loss_on(model, language.random_rows(seen, 16, torch.default_generator)).backward()
         optimizer.step()
     optimizer.sparsify()
     return model, unseen

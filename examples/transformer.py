@@ -9,26 +9,45 @@ import math
 import cli
 import language
 import torch
-from language import Transformer
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import trange
 
-from riemann_storm import L1, StoRADARM
+from riemann_storm import L1, StoRADARM, make_orthogonal
 
-WIDTH, BATCH_SIZE = 48, 16
+WIDTH, DEPTH, HEADS, BATCH_SIZE = 48, 2, 4, 16
 # AdamW's rates: for the matrices, and for the embedding table, biases and norms.
 MATRIX_RATE, OTHER_RATE, WARM_UP = 2**-8, 2**-5, 30
 # The text is long and the run is short, so a fixed sample of it measures progress well.
 SAMPLE_SIZE, CHECKS = 256, 20
 
 
+class Transformer(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding = nn.Embedding(language.ALPHABET, WIDTH)
+        nn.init.normal_(self.embedding.weight, std=0.02)
+        self.positions = nn.Parameter(0.02 * torch.randn(language.CONTEXT, WIDTH))
+        options = {"dropout": 0.0, "activation": "gelu", "batch_first": True, "norm_first": True}
+        self.layers = nn.ModuleList(
+            nn.TransformerEncoderLayer(WIDTH, HEADS, 4 * WIDTH, **options) for _ in range(DEPTH)
+        )
+        self.head = nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, language.ALPHABET))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        x = self.embedding(tokens) + self.positions
+        future = nn.Transformer.generate_square_subsequent_mask(language.CONTEXT, x.device)
+        for layer in self.layers:
+            x = layer(x, future, is_causal=True)
+        return self.head(x)
+
+
 def train(
     model: nn.Module, optimizer: torch.optim.Optimizer, tokens: Tensor, steps: int, seed: int
 ) -> tuple[list[int], list[float]]:
     """The steps at which the loss was checked, and its values."""
-    random, length = torch.Generator().manual_seed(seed), language.CONTEXT + 1
-    sample = language.windows(tokens, SAMPLE_SIZE, length, random)
+    random = torch.Generator().manual_seed(seed)
+    sample = language.random_rows(tokens, SAMPLE_SIZE, random)
 
     def decay(step: int) -> float:
         if isinstance(optimizer, StoRADARM):
@@ -38,8 +57,7 @@ def train(
     scheduler, checked, losses = torch.optim.lr_scheduler.LambdaLR(optimizer, decay), [], []
     for step in (bar := trange(1, steps + 1, desc=type(optimizer).__name__)):
         optimizer.zero_grad()
-        batch = language.windows(tokens, BATCH_SIZE, length, random)
-        language.next_token_loss(model, batch).backward()
+        language.loss_on(model, language.random_rows(tokens, BATCH_SIZE, random)).backward()
         optimizer.step()
         scheduler.step()
         if step == steps and isinstance(optimizer, StoRADARM):
@@ -47,7 +65,7 @@ def train(
         if step % max(steps // CHECKS, 1) == 0 or step == steps:
             with torch.no_grad():
                 checked.append(step)
-                losses.append(language.next_token_loss(model, sample).item())
+                losses.append(language.loss_on(model, sample).item())
             bar.set_postfix(loss=f"{losses[-1]:.3f}")
     return checked, losses
 
@@ -56,11 +74,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = cli.parser(__doc__, steps=1000, picture="transformer.png")
     parser.add_argument("--strength", type=cli.non_negative, default=5e-5, help="of the L1 penalty")
     options = parser.parse_args(argv)
-    tokens = language.characters().to(options.device)
+    tokens = language.encode(language.manual()).to(options.device)
 
     torch.manual_seed(options.seed)
-    model = Transformer(WIDTH).to(options.device)
-    sparse = model.mlp_weights()
+    model = Transformer().to(options.device)
+    for layer in model.layers:
+        make_orthogonal(layer.self_attn.out_proj)
+        make_orthogonal(layer.linear1)
+    sparse = [part.weight for layer in model.layers for part in (layer.linear1, layer.linear2)]
     rest = [p for p in model.parameters() if not any(p is weight for weight in sparse)]
     optimizer = StoRADARM([{"params": sparse, "penalty": L1(options.strength)}, {"params": rest}])
     ours = train(model, optimizer, tokens, options.steps, options.seed)
@@ -68,7 +89,7 @@ def main(argv: list[str] | None = None) -> None:
     error = max(report.violation for report in optimizer.sparsify())
 
     torch.manual_seed(options.seed)
-    plain = Transformer(WIDTH, orthogonal=False).to(options.device)
+    plain = Transformer().to(options.device)
     matrices = [p for p in plain.parameters() if p.ndim > 1 and p is not plain.embedding.weight]
     others = [plain.embedding.weight, *(p for p in plain.parameters() if p.ndim == 1)]
     groups = [{"params": matrices, "lr": MATRIX_RATE}, {"params": others, "lr": OTHER_RATE}]

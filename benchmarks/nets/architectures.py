@@ -14,10 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from nets import language
 from riemann_storm import make_orthogonal
-
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
-import language
 
 FASHION_FOLDER = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
 WORDS, COMMON_WORDS, WORD_CONTEXT = 4096, 256, 3

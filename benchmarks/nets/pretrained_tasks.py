@@ -15,7 +15,8 @@ from harness import GridPoint
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nets.architectures import fashion, language
+from nets import language
+from nets.architectures import fashion
 
 
 class Setup(NamedTuple):

@@ -3,10 +3,11 @@
 import re
 from pathlib import Path
 
-import language
+import peft
 import pytest
 import torch
 import transformers
+from accelerate import Accelerator
 from helpers import (
     assert_identical,
     classifier_loss,
@@ -15,9 +16,11 @@ from helpers import (
     network_optimizer,
     orthogonality_error,
 )
+from nets import language
+from skorch import NeuralNetClassifier
 
-import riemann_storm
-from riemann_storm import L1, StoRADARM, make_orthogonal
+from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
+from riemann_storm.integrations.transformers import StoRADARMTrainer
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(many workers|LeafSpec|pin_memory|Trainer ignores)"
@@ -40,8 +43,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 def run(snippet, **names):
-    names |= {name: getattr(riemann_storm, name) for name in riemann_storm.__all__}
-    exec(snippet, names := names | {"device": "cpu", "torch": torch})
+    """A snippet gets the reader's own objects, and must import all else."""
+    exec(snippet, names := names | {"device": "cpu"})
     return names
 
 
@@ -56,19 +59,43 @@ def test_a_recipe_trains(snippet):
         classifier_loss(model),
         torch.utils.data.DataLoader(labelled_batches(100), batch_size=None),
     )
-    before, table = loss(everything), dict(zip(("inputs", "classes"), everything, strict=True))
-    run(
-        snippet,
-        model=model,
-        optimizer=network_optimizer(model),
-        loader=loader,
-        loss_of=loss,
-        **table,
-    )
+    before = loss(everything)
+    run(snippet, model=model, optimizer=network_optimizer(model), loader=loader, loss_of=loss)
     assert classifier_loss(model.cpu())(everything) < 0.9 * before
     assert orthogonality_error(model[0].weight) < 2e-6
     if "lightning" in snippet or "Sparsity" in snippet:
         assert (model[0].weight == 0).float().mean() > 0.2
+
+
+def under_accelerate(model, _):
+    accelerator = Accelerator(cpu=True)
+    model, optimizer = accelerator.prepare(model, network_optimizer(model))
+    for batch in labelled_batches(100):
+        optimizer.zero_grad()
+        accelerator.backward(classifier_loss(model)(batch))
+        optimizer.step()
+    optimizer.optimizer.sparsify()
+
+
+def under_skorch(model, everything):
+    net = NeuralNetClassifier(
+        model,
+        criterion=torch.nn.CrossEntropyLoss,
+        optimizer=StoRADARM,
+        lr=1.0,
+        optimizer__param_groups=[("0.weight", {"penalty": L1(1e-3)})],
+        optimizer__variance_reduction=False,
+    )
+    net.fit(*everything).optimizer_.sparsify()
+
+
+@pytest.mark.parametrize("train", [under_accelerate, under_skorch])
+def test_the_advice_for_a_framework_trains(train):
+    model, (everything,) = network(), labelled_batches(1, 1000)
+    before = classifier_loss(model)(everything)
+    train(model, everything)
+    assert classifier_loss(model)(everything) < 0.9 * before
+    assert orthogonality_error(model[0].weight) < 2e-6
 
 
 def test_the_recipe_for_two_of_four_gives_that_pattern():
@@ -94,17 +121,29 @@ def llama_loss(model):
     return model(input_ids=TOKENS[-200:], labels=TOKENS[-200:]).loss.item()
 
 
-@pytest.mark.parametrize("snippet", [s for s in SNIPPETS if "llama" in s], ids=["Trainer", "LoRA"])
-def test_a_hugging_face_recipe_trains(snippet):
-    llama().save_pretrained("pretrained")
-    model = run(snippet, folder="pretrained", texts=TEXTS)["llama"]
+def assert_trained(model):
     assert llama_loss(model) < llama_loss(llama()) - 0.002
     constrained = [p for p in model.parameters() if hasattr(p, "manifold")]
     assert constrained
     assert max(map(orthogonality_error, constrained)) < 2e-6
-    assert all(
-        (p == 0).float().mean() == 0.5 for name, p in model.named_parameters() if "lora_B" in name
-    )
+
+
+def test_the_recipe_for_the_trainer_trains():
+    llama().save_pretrained("pretrained")
+    (snippet,) = (s for s in SNIPPETS if "llama" in s)
+    assert_trained(run(snippet, folder="pretrained", texts=TEXTS)["llama"])
+
+
+def test_the_trainer_prunes_the_adapters_of_a_peft_model():
+    model = peft.get_peft_model(llama(), peft.LoraConfig(r=4, target_modules=["q_proj", "v_proj"]))
+    layers = [module for module in model.modules() if hasattr(module, "lora_A")]
+    for layer in layers:
+        make_orthogonal(layer.lora_A.default)
+    arguments = transformers.TrainingArguments("out", max_steps=30, report_to=[])
+    options = {"penalty": Sparsity(0.5, steps=20), "optimizer_kwargs": {"exclude": "*lora_A*"}}
+    StoRADARMTrainer(model, arguments, train_dataset=TEXTS, **options).train()
+    assert_trained(model)
+    assert all((layer.lora_B.default.weight == 0).float().mean() == 0.5 for layer in layers)
 
 
 def test_the_subclass_that_an_earlier_manual_printed_still_works():

@@ -6,7 +6,7 @@ import transformers
 from torch import Tensor, nn
 from torchvision import models
 
-from nets.architectures import language
+from nets import language
 from riemann_storm import make_orthogonal
 
 from .problem import Problem, on_photos, on_text, problem, text, trained

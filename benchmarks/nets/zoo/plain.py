@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import prune
 
-from nets.architectures import fashion, language
+from nets import language
+from nets.architectures import fashion
 from riemann_storm import make_orthogonal
 
 from .problem import Problem, mlp, on_pixels, on_text, problem, supervised, trained

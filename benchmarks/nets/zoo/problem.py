@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nets.architectures import fashion, language
+from nets import language
+from nets.architectures import fashion
 from riemann_storm import StoRADARM
 
 #: The mean loss on a random batch of the given size.

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchvision import models
 
-from nets.architectures import fashion, language
+from nets import language
+from nets.architectures import fashion
 
 from .libraries import SIZES, causal
 from .problem import Problem, mlp, on_photos, on_pixels, on_text, problem, supervised, text, trained
