@@ -99,6 +99,20 @@ def test_a_head_on_small_features_runs_ahead_while_the_weights_below_it_wait(mon
     assert loss < 0.7 * on_small_features()[0]
 
 
+def test_a_head_is_compared_with_the_layers_below_at_their_true_rate():
+    """A normalised body with large weights seems very sensitive, but takes only short steps."""
+    body, head = [nn.Parameter(torch.randn(64, 64)) for _ in range(3)], nn.Linear(64, 10).weight
+    optimizer = StoRADARM([{"params": body, "pretrained": True}, {"params": [head]}])
+    for _ in range(2):
+        for parameter in (*body, head):
+            size = 1 if parameter is head else 8
+            parameter.grad = size * torch.randn_like(parameter) / parameter.numel() ** 0.5
+            parameter.grad /= parameter.detach().norm()
+        optimizer.step()
+    assert optimizer.state[head]["layerwise_factor"] == pytest.approx(1, abs=0.01)
+    assert [row.mode for row in optimizer.summary()] == ["network layer"] * 3 + ["new head"]
+
+
 def test_biases_with_outliers_count_as_trained_and_leave_the_head_new():
     head = nn.Linear(64, 10).weight
     assert guesses([*map(nn.Parameter, torch.randn(4, 64) ** 5), head]) == [True] * 4 + [False]
@@ -123,6 +137,18 @@ def test_a_lower_lr_is_felt(steps):
     for model, lr in zip(models, (1.0, 0.1), strict=True):
         fit(model, StoRADARM(model.parameters(), lr), steps)
     assert 0.01 * moved(models[0]) < moved(models[1]) < 0.5 * moved(models[0])
+
+
+def test_the_steering_does_not_make_up_for_a_lower_lr_once_noise_limits_the_rate():
+    def late_step(lr):
+        torch.manual_seed(0)
+        weight = nn.Parameter(torch.randn(128, 128))
+        target = weight.detach() + 0.02 * torch.randn(128, 128)
+        optimizer = StoRADARM([weight], lr, pretrained=True)
+        minimise(optimizer, lambda: (weight - target - torch.randn(128, 128)).square().sum(), 500)
+        return optimizer.summary()[0].step
+
+    assert late_step(0.1) < 0.5 * late_step(1.0)
 
 
 def test_groups_keep_the_ratio_of_their_rates():

@@ -58,7 +58,7 @@ class ParameterSummary:
         pretrained: whether it counts as pretrained. It is None until the first step has found
             that out, and under ``PaperSchedule``.
         mode: the kind of problem that the schedule takes it for, such as "network layer". It can
-            also be "frozen", "not started" or "paper".
+            also be "frozen", "not started", "paper", or "new head" beside pretrained weights.
         zeros: the share of entries that are exactly zero just now.
         step: the norm of the last update, over that of the weights.
     """
