@@ -139,7 +139,7 @@ FINE_TUNES = {
     "MiniLM": FineTune(
         _bind(intent_classifier, "sentence-transformers/all-MiniLM-L6-v2"), 250, 16, 1500, (-12, -3)
     ),
-    "ResNet-50": FineTune(_bind(resnet, "resnet50.a1_in1k", 48), 100, 24, 1000, (-9, -3), True),
+    "ResNet-50": FineTune(_bind(resnet, "resnet50.a1_in1k", 48), 100, 24, 1000, (-9, -3)),
     "DistilBERT": FineTune(
         _bind(intent_classifier, "distilbert/distilbert-base-uncased"),
         120,

@@ -131,6 +131,15 @@ def test_the_factor_rises_only_while_the_weights_have_far_to_go(distance, noise,
     assert growth > 20 if rises else growth < 2
 
 
+@pytest.mark.parametrize(("kernels", "matrices", "first"), [(3, 1, 0.1), (1, 3, 2 / 64)])
+def test_a_conv_net_starts_higher_than_a_transformer_with_one_convolution(kernels, matrices, first):
+    shapes = [(64, 64, 3, 3)] * kernels + [(64, 64)] * matrices + [(64,)] * 8
+    weights = [nn.Parameter(torch.randn(shape)) for shape in shapes]
+    optimizer = StoRADARM(weights, pretrained=True)
+    minimise(optimizer, lambda: sum(p.sin().sum() for p in weights), 1)
+    assert {optimizer.state[p]["finetune_factor"] for p in weights} == {first}
+
+
 @pytest.mark.parametrize("steps", [20, 300])
 def test_a_lower_lr_is_felt(steps):
     models = pretrained(), pretrained()

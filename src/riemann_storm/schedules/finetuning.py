@@ -30,9 +30,8 @@ def steer(
     step, lr = oldest.steering_step + 1, max(rates)
     lowest = lowest_factor([member.rank for member in members])
     if step == 1:  # The factor's own rise takes the place of a warm-up.
-        return [{"finetune_factor": lowest, "steering_step": 1, "warmup_factor": 1.0}] * len(
-            members
-        )
+        first = first_factor([len(member.shape) for member in members], lowest)
+        return [{"finetune_factor": first, "steering_step": 1, "warmup_factor": 1.0}] * len(members)
 
     slope = sum(own / lr * _slope(member) for member, own in zip(members, rates, strict=True))
     square, speed = oldest.slope_square_ema, 0.0
@@ -53,7 +52,7 @@ def _slope(member: Member) -> float:
     return member.stats.slope * step_size / state.finetune_factor
 
 
-#: The first and lowest factor, times the width. A wide layer changes its output more at one rate.
+#: The lowest factor, times the width. A wide layer changes its output more at one rate.
 LOWEST_FACTOR = 2.0
 #: The width that is assumed where only vectors train.
 VECTOR_WIDTH = 100
@@ -66,6 +65,17 @@ def lowest_factor(ranks: Sequence[int]) -> float:
     """
     width = statistics.median([rank for rank in ranks if rank > 1] or [VECTOR_WIDTH])
     return min(LOWEST_FACTOR / width, 1.0)
+
+
+#: A conv net's first factor. It wants far more than a transformer of its width, and the gradients
+#: of a deep one are so noisy that the slope would take a hundred steps to show that.
+CONV_NET_FACTOR = 0.1
+
+
+def first_factor(ndims: Sequence[int], lowest: float) -> float:
+    """Return the lowest factor, unless most of the weight tensors are convolution kernels."""
+    is_conv_net = sum(ndim > 3 for ndim in ndims) > sum(1 < ndim <= 3 for ndim in ndims)
+    return max(lowest, CONV_NET_FACTOR) if is_conv_net else lowest
 
 
 #: The weight of a step in the mean square by which the slope is divided.
