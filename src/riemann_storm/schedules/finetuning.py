@@ -73,7 +73,7 @@ CONV_NET_FACTOR = 0.1
 
 
 def first_factor(ndims: Sequence[int], lowest: float) -> float:
-    """Return the lowest factor, unless most of the weight tensors are convolution kernels."""
+    """Return the lowest factor, unless most weights are kernels for images or volumes."""
     is_conv_net = sum(ndim > 3 for ndim in ndims) > sum(1 < ndim <= 3 for ndim in ndims)
     return max(lowest, CONV_NET_FACTOR) if is_conv_net else lowest
 
