@@ -17,7 +17,7 @@ from riemann_storm import L1, StoRADARM, make_orthogonal
 
 WIDTH, DEPTH, HEADS, BATCH_SIZE = 48, 2, 4, 16
 # AdamW's rates: for the matrices, and for the embedding table, biases and norms.
-MATRIX_RATE, OTHER_RATE, WARM_UP = 2**-8, 2**-5, 30
+MATRIX_RATE, OTHER_RATE, WARM_UP = 2**-7, 2**-5, 30
 # The text is long and the run is short, so a fixed sample of it measures progress well.
 SAMPLE_SIZE, CHECKS = 256, 20
 
