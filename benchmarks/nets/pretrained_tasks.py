@@ -68,6 +68,15 @@ def dino(_: Path) -> Setup:
     return _on_images(model, model.classifier, 42)
 
 
+def detector_backbone(_: Path) -> Setup:
+    """The conv net inside DETR, whose BatchNorm is frozen."""
+    backbone = transformers.AutoModel.from_pretrained("facebook/detr-resnet-50").backbone.model
+    *layers, last = backbone.children()
+    head = nn.Linear(last[-1].conv3.out_channels, 10)
+    model = nn.Sequential(*layers, last, nn.AdaptiveAvgPool2d(1), nn.Flatten(), head)
+    return _on_images(model, head, 32)
+
+
 def banking_queries(data: Path, part: str = "train") -> list[list[str]]:
     """Return the pairs of a query and its intent, in the file's order."""
     with (data / f"banking-{part}.csv").open(encoding="utf-8", newline="") as file:
@@ -148,4 +157,5 @@ FINE_TUNES = {
         (-13, -4),
         True,
     ),
+    "DETR": FineTune(detector_backbone, 100, 16, 1000, (-13, -4), True),
 }
