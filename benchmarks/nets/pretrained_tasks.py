@@ -146,7 +146,7 @@ FINE_TUNES = {
     "distilgpt2": FineTune(language_model, 80, 3, 60, (-12,)),
     "T5": FineTune(intent_writer, 100, 8, 400, (-9,)),
     "MiniLM": FineTune(
-        _bind(intent_classifier, "sentence-transformers/all-MiniLM-L6-v2"), 250, 16, 1500, (-12, -3)
+        _bind(intent_classifier, "sentence-transformers/all-MiniLM-L6-v2"), 250, 16, 1500, (-13, -2)
     ),
     "ResNet-50": FineTune(_bind(resnet, "resnet50.a1_in1k", 48), 100, 24, 1000, (-9, -3)),
     "DistilBERT": FineTune(
