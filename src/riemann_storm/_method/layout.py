@@ -49,6 +49,15 @@ def parts_of(shapes: Iterable[torch.Size]) -> tuple[Part, ...]:
     return tuple(parts)
 
 
+class Buffers(NamedTuple):
+    """The tensors that a step works in. As an ``out`` argument, None stands for a new tensor."""
+
+    x: Tensor | None = None
+    gradient: Tensor | None = None
+    direction: Tensor | None = None
+    roots: Tensor | None = None
+
+
 class Layout:
     """Members of one shape, stacked along a new first axis."""
 
@@ -62,6 +71,17 @@ class Layout:
         self._axis, self._piece_length = axis, 0
         if (size := math.prod(self.shape)) > most and axis < len(self.shape):
             self._piece_length = -(-self.shape[axis] // math.ceil(size / most))
+        self.buffers = Buffers()
+        #: The buffers' views of the parts and of the members, by the identity of the buffer.
+        self._kept_stacks: dict[int, list[Tensor]] = {}
+        self._kept_members: dict[int, list[Tensor]] = {}
+
+    def keep_buffers(self, dtype: torch.dtype, device: torch.device) -> None:
+        """Let all steps use the same buffers. In a small block, a view costs as much as a pass."""
+        buffers = [torch.empty(self.shape, dtype=dtype, device=device) for _ in Buffers._fields]
+        self._kept_stacks = {id(buffer): self.stored(buffer) for buffer in buffers}
+        self._kept_members = {id(buffer): self.members(buffer) for buffer in buffers}
+        self.buffers = Buffers(*buffers)
 
     def total(self, rows: Tensor) -> Tensor:
         """Add up, for each member, the numbers that the last axis has for its rows."""
@@ -85,7 +105,16 @@ class Layout:
 
     def stored(self, tensor: Tensor) -> list[Tensor]:
         """Views of what the tensor holds of each part."""
+        return self._kept_stacks.get(id(tensor)) or self._view_parts(tensor)
+
+    def _view_parts(self, tensor: Tensor) -> list[Tensor]:
         return [tensor]
+
+    def members(self, tensor: Tensor) -> list[Tensor]:
+        """Views of what the tensor holds of each member."""
+        if kept := self._kept_members.get(id(tensor)):
+            return kept
+        return [member for stack in self.stored(tensor) for member in stack.unbind()]
 
     def stacks(self, *tensors: Tensor) -> Iterable[tuple[Any, ...]]:
         """Each part, followed by its stack from each tensor. Only the first may be written."""
@@ -153,7 +182,7 @@ class Packed(Layout):
             return values
         return values.index_select(0, self._owners).unsqueeze(1)
 
-    def stored(self, tensor: Tensor) -> list[Tensor]:
+    def _view_parts(self, tensor: Tensor) -> list[Tensor]:
         assert tensor.is_contiguous()
         first = tensor.storage_offset()
         return [

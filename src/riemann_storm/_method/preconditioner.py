@@ -79,7 +79,7 @@ def apply_(block: Block, direction: Tensor, plan: Plan, eps: Scalars) -> None:
     if is_whitened and plan.refresh_whitening:
         _refresh_whitening(block, direction, plan, eps)
     for piece, second_moment in block.layout.pieces(direction, block.state.second_moment):
-        roots = root(second_moment)
+        roots = root(second_moment, block.layout.buffers.roots)
         if not is_whitened:
             piece.div_(roots.add_(eps))
             continue

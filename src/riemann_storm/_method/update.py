@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, add_scaled_, added, is_constant, norms, root, sums
+from .._tensors import Scalars, add_scaled_, added, is_constant, lerp_into, norms, root, sums
 from ..geometry import Stiefel
 from ..penalties import Term
 from . import average, jacobian, masking, preconditioner, splitting
@@ -180,10 +180,11 @@ def _nesterov_direction(block: Block, plan: Plan, eps: Scalars) -> Tensor:
 
     This updates both moments and takes the statistics, all in one pass over the block.
     """
+    total, buffer = block.gradient, block.layout.buffers.direction
     if block.geometry.is_flat and block.penalty_grad is None and block.masked is None:
-        total, copy = block.gradient, torch.empty_like(block.gradient)
+        out = torch.empty_like(total) if buffer is None else buffer  # It may be the user's own.
     else:  # Replacing the gradient frees its copy, if it is one.
-        total, copy = tangent_with_penalty(block, block.x, block.gradient, learn=True), None
+        total, out = tangent_with_penalty(block, block.x, total, learn=True, out=buffer), None
         block.gradient = total
     if plan.jacobian_weight:
         _tangent_(block, block.x, block.state.estimate, learn=False)
@@ -195,7 +196,7 @@ def _nesterov_direction(block: Block, plan: Plan, eps: Scalars) -> Tensor:
     sign_rate = layout.spread(plan.sign_adaptation) if plan.collects_stats else 0.0
     measures_slope, slopes = any(member.plan.measures_slope for member in block.members), None
 
-    for piece, own_sizes, own_correction, own_copy in block.pieces(total, sizes, correction, copy):
+    for piece, own_sizes, own_correction, own_out in block.pieces(total, sizes, correction, out):
         if own_sizes is not None:
             preconditioner.update_second_moment(piece.second_moment, own_sizes, square_weight)
         if measures_slope:
@@ -204,15 +205,13 @@ def _nesterov_direction(block: Block, plan: Plan, eps: Scalars) -> Tensor:
             collector.add(piece)
         if not is_constant(sign_rate, 0.0):
             preconditioner.adapt_to_signs(piece, sign_rate)
-        # From here on the gradient turns into the direction, so it must not be the user's own.
-        gradient = piece.gradient if own_copy is None else own_copy.copy_(piece.gradient)
-        _apply_momentum_(piece, gradient, own_correction, weight)
+        _apply_momentum_(piece, own_correction, weight, own_out)
 
     if slopes is not None:
         block.write_stat(Stat.SLOPE, layout.total(slopes))
     if collector is not None:
         collector.write()
-    return total if copy is None else copy
+    return total if out is None else out
 
 
 def _gradient_sizes(block: Block, plan: Plan, total: Tensor) -> Tensor | None:
@@ -225,16 +224,20 @@ def _gradient_sizes(block: Block, plan: Plan, total: Tensor) -> Tensor | None:
 
 
 def _apply_momentum_(
-    piece: Piece, gradient: Tensor, correction: Tensor | None, weight: Scalars
+    piece: Piece, correction: Tensor | None, weight: Scalars, out: Tensor | None
 ) -> None:
-    """Update the estimate, and turn ``gradient`` into ``D``. The penalty's part is not delayed."""
-    if piece.penalty_grad is not None:
-        gradient -= piece.penalty_grad
+    """Update the estimate, and write ``D`` into ``out``, or with None over the gradient.
+
+    The penalty's part is not delayed. A block that has one always owns its gradient.
+    """
+    gradient, estimate, penalty_grad = piece.gradient, piece.estimate, piece.penalty_grad
+    if penalty_grad is not None:
+        gradient -= penalty_grad
     if correction is not None:
-        piece.estimate.add_(correction)
-    gradient.lerp_(piece.estimate.lerp_(gradient, weight), 1 - weight)
-    if piece.penalty_grad is not None:
-        gradient += piece.penalty_grad
+        estimate += correction
+    lerp_into(out, gradient, estimate.lerp_(gradient, weight), 1 - weight)
+    if penalty_grad is not None:
+        gradient += penalty_grad
 
 
 def _slopes(piece: Piece) -> Tensor:
@@ -243,9 +246,14 @@ def _slopes(piece: Piece) -> Tensor:
     return sums(scale.mul_(added(piece.estimate, piece.penalty_grad)).mul_(piece.gradient))
 
 
-def tangent_with_penalty(block: Block, x: Tensor, gradient: Tensor, learn: bool = False) -> Tensor:
-    """``tangent(x, gradient + penalty_grad)``, as a new tensor."""
-    total = gradient.clone() if block.penalty_grad is None else gradient + block.penalty_grad
+def tangent_with_penalty(
+    block: Block, x: Tensor, gradient: Tensor, learn: bool = False, out: Tensor | None = None
+) -> Tensor:
+    """``tangent(x, gradient + penalty_grad)``, in ``out`` or else as a new tensor."""
+    if block.penalty_grad is not None:
+        total = torch.add(gradient, block.penalty_grad, out=out)
+    else:
+        total = gradient.clone() if out is None else out.copy_(gradient)
     return _tangent_(block, x, total, learn)
 
 

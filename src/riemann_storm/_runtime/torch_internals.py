@@ -15,7 +15,8 @@ from torch.optim import Optimizer
 
 _copy_many = getattr(torch, "_foreach_copy_", None)
 _flatten = getattr(torch._utils, "_flatten_dense_tensors", None)
-_unflatten = getattr(torch._utils, "_unflatten_dense_tensors", None)
+_untracked = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", None)
+_count_dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", None)
 
 # The signal module wraps these in conversions to enums, which cost a tenth of a small step.
 _signals = sys.modules.get("_signal", signal)
@@ -42,19 +43,23 @@ class Uninterrupted:
                 self._handler(*self._held)
 
 
+def without_autograd() -> AbstractContextManager[object]:
+    """A context in which operations skip autograd's bookkeeping, which ``no_grad`` still does.
+
+    That saves a tenth of a small step. Views are then not tracked, and a write does not raise a
+    tensor's version, so the caller must do that. A dispatch mode, such as a counter of operations,
+    would be shown other operations than it expects, so under one nothing is skipped.
+    """
+    if _untracked is None or _count_dispatch_modes is None or _count_dispatch_modes():
+        return nullcontext()
+    return _untracked()
+
+
 def flattened(tensors: Sequence[Tensor]) -> Tensor:
     """A copy of the tensors, end to end."""
     if _flatten is not None and len(tensors) > 1 and all(map(Tensor.numel, tensors)):
         return _flatten(tensors)
     return torch.cat([tensor.flatten() for tensor in tensors])
-
-
-def unflattened(flat: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-    """The inverse, as views."""
-    if _unflatten is not None and all(map(Tensor.numel, tensors)):
-        return _unflatten(flat, tensors)
-    runs = flat.split([tensor.numel() for tensor in tensors])
-    return [run.view(tensor.shape) for run, tensor in zip(runs, tensors, strict=True)]
 
 
 def global_flags_allowed() -> AbstractContextManager[object]:

@@ -5,6 +5,7 @@ tensors. On any other device each operation is a launch, and under sharding each
 collectives. There a group makes a few large blocks, however many layers it has.
 """
 
+import math
 from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from ..._tensors import as_real
 from ...geometry import Geometry
 from ..distributed.sharded_layout import Sharded, Split, assign, split_of
 from ..distributed.sharding import is_sharded
+from ..precision import working_dtype
 from .groups import Group
 from .param_state import ParamState
 from .state_views import KeptViews
@@ -152,11 +154,13 @@ def _bucket(
         costs = [(4 if f.geometry.compact else 1) * f.shape.numel() * f.rank for f in firsts]
         owners, loads = assign(parts, costs, key.split, [bucket.loads for bucket in earlier])
         return Bucket(positions, forms, Sharded(parts, key.device, key.split, owners), loads)
-    if len(parts) > 1:
-        return Bucket(positions, forms, Packed(parts, key.device))
+    is_cpu = not _tensors.counts_launches(key.device)
     axis = row_axis(forms[0].shape) if forms[0].rank > 1 else 1
-    piece = most if _tensors.counts_launches(key.device) else _CPU_PIECE
-    return Bucket(positions, forms, Layout(parts, piece, axis))
+    piece = _CPU_PIECE if is_cpu else most
+    layout = Packed(parts, key.device) if len(parts) > 1 else Layout(parts, piece, axis)
+    if is_cpu and len(positions) > 1 and math.prod(layout.shape) <= piece:
+        layout.keep_buffers(working_dtype(key.dtype), key.device)
+    return Bucket(positions, forms, layout)
 
 
 def _order(parameter: Tensor) -> tuple[int, torch.Size]:

@@ -141,7 +141,7 @@ def _signature(param_groups: list[dict[str, Any]]) -> list[Any]:
         found += [term._form() for term in terms if isinstance(term, Penalty)]
         found += id(options), repr(options.get("average")), *(options.get(INPUT_DIMS) or ())
         found += [
-            (id(p), p.dtype, p.device, p.shape, getattr(p, "manifold", None))
+            (id(p), type(p), p.dtype, p.device, p.shape, getattr(p, "manifold", None))
             for p in options["params"]
         ]
     return found

@@ -83,7 +83,7 @@ class Members:
         if tensor is not None and self.slots[name].kind is not Kind.ENTRYWISE:
             values = tensor.unbind()
         elif tensor is not None:
-            values = [row for stack in self.layout.stored(tensor) for row in stack.unbind()]
+            values = self.layout.members(tensor)
             if is_sharded(self.parameters[0]):
                 wrap = as_shard if self.is_on_shards else shard_like
                 values = list(map(wrap, self.parameters, values))

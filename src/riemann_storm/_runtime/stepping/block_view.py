@@ -72,8 +72,11 @@ class BlockView:
     def is_loaded(self) -> bool:
         return self.block.x is not _UNLOADED
 
-    def _joined(self, tensors: list[Tensor]) -> Tensor:
+    def _joined(self, tensors: list[Tensor], buffer: Tensor | None = None) -> Tensor:
         members = self._members
+        if buffer is not None:
+            torch_internals.copy_each(members.layout.members(buffer), tensors)
+            return buffer
         if members.is_lone:
             stack = as_real(whole(tensors[0]) if self.is_gathered else tensors[0]).unsqueeze(0)
         else:
@@ -89,14 +92,16 @@ class BlockView:
         if self.is_gathered:
             self.gather()
         block, weights = self.block, self.parameters
-        block.x = self._joined([weights[0].detach()] if self._members.is_lone else weights)
+        own = [weights[0].detach()] if self._members.is_lone else weights
+        block.x = self._joined(own, block.layout.buffers.x)
         if block.state.master is not None:
             block.x.copy_(behind(block.x.to(weights[0].dtype), block.state.master))
 
     def load(self, previous_gradients: Mapping[Tensor, Tensor]) -> None:
         """Give the block its point and its gradients."""
         self.load_point()
-        self.block.gradient = self._joined([_dense(p, p.grad) for p in self.parameters])
+        gradients = [_dense(p, p.grad) for p in self.parameters]
+        self.block.gradient = self._joined(gradients, self.block.layout.buffers.gradient)
         if previous_gradients and self.parameters[0] in previous_gradients:
             gradients = [_dense(p, previous_gradients[p]) for p in self.parameters]
             self.block.previous_gradient = self._joined(gradients)
@@ -126,13 +131,12 @@ class BlockView:
         if state.master is not None:
             state.master.copy_(x)
         if not members.is_lone:
-            weights = members.weights()
-            torch_internals.copy_each(
-                weights, torch_internals.unflattened(x.view(-1).to(first.dtype), weights)
-            )
+            torch_internals.copy_each(members.weights(), members.layout.members(x.to(first.dtype)))
         elif self.is_gathered or x.data_ptr() != first.data_ptr():
             point = as_complex(x[0]).view(first.shape) if first.is_complex() else x[0]
             first.copy_(shard_like(first, point))
+        # A backward pass through the old weights must fail, also after a step without autograd.
+        torch.autograd.graph.increment_version(self.parameters)
         for name, old, new in zip(members.slots, self._first_tensors, state.tensors(), strict=True):
             if new is not old:  # Only a lone block replaces its whitening.
                 members.hand_out(name, new[0] if name == WHITENING else new)

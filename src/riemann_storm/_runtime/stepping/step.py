@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -16,7 +17,7 @@ from ..setup import param_state
 from ..setup.cache import SetupCache
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState, ParamState
-from ..torch_internals import Uninterrupted, called_by_distributed_checkpoint
+from ..torch_internals import Uninterrupted, called_by_distributed_checkpoint, without_autograd
 from . import device_transfer, sparsity_ramp
 from .block_view import BlockView
 
@@ -49,7 +50,8 @@ def step(
     ``previous`` has the gradients at the previous point, and with ``remember`` the next step can
     have those. ``discarded`` are gradients that a closure has replaced, which must be zero.
     """
-    with full_precision():
+    needs_autograd = any(group.needs_autograd for group in groups)
+    with full_precision(), nullcontext() if needs_autograd else without_autograd():
         # 1. Look up the blocks, which are built anew only if the user has changed something.
         works = [work for group in groups if (work := _view_group(group, states, setup, previous))]
         blocks = [block for work in works for block in work.blocks]
