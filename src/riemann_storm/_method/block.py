@@ -116,7 +116,7 @@ class Block:
     def write_stat(self, stat: Stat, values: Tensor, part: Part | None = None) -> None:
         """Save a statistic of all members, or of this process's own in one part."""
         column = self.state.step_stats.select(1, stat)
-        (column if part is None else part.rows_of(column)).copy_(values)
+        (column if part is None else column[part.own_members]).copy_(values)
 
     def share_stats(self) -> None:
         """Exchange the statistics that each process wrote for its own members of a part."""

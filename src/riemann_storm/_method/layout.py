@@ -36,10 +36,12 @@ class Part(NamedTuple):
         """From a row for each of this part's members, those of the ``own`` ones."""
         return values if self.own == _ALL else values[self.own]
 
-    def rows_of(self, values: Tensor) -> Tensor:
-        """From a row for each of the block's members, those of the ``own`` ones."""
-        rows = range(self.members.start, self.members.stop)[self.own]
-        return values[rows.start : rows.stop]
+    @property
+    def own_members(self) -> slice:
+        """The places of the ``own`` ones among all of the block's members."""
+        if self.own == _ALL:
+            return self.members
+        return slice(self.members.start + self.own.start, self.members.start + self.own.stop)
 
 
 def parts_of(shapes: Iterable[torch.Size]) -> tuple[Part, ...]:
@@ -68,9 +70,8 @@ class Layout:
         self.parts = parts
         #: The shape of the block's tensors.
         self.shape: tuple[int, ...] = (parts[0].size, *parts[0].shape)
-        self._axis, self._piece_length = axis, 0
-        if (size := math.prod(self.shape)) > most and axis < len(self.shape):
-            self._piece_length = -(-self.shape[axis] // math.ceil(size / most))
+        self._axis = axis
+        self._pieces = math.ceil(math.prod(self.shape) / most) if axis < len(self.shape) else 1
         self.buffers = Buffers()
         #: The buffers' views of the parts and of the members, by the identity of the buffer.
         self._kept_stacks: dict[int, list[Tensor]] = {}
@@ -89,7 +90,7 @@ class Layout:
 
     def sums(self, row_sums: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
         """The ``total`` of a function of these tensors, which takes them piece by piece."""
-        if not self._piece_length:
+        if self._pieces <= 1:
             return self.total(row_sums(*tensors))
         # Adding up as we go leaves no small tensors between the large ones, to fragment the heap.
         return self.total(functools.reduce(Tensor.add_, starmap(row_sums, self.pieces(*tensors))))
@@ -128,9 +129,9 @@ class Layout:
 
         Several operations on one piece find it in the CPU's cache, and need only small temporaries.
         """
-        if not self._piece_length:
+        if self._pieces <= 1:
             return [tensors]
-        cut = (repeat(t) if t is None else t.split(self._piece_length, self._axis) for t in tensors)
+        cut = (repeat(t) if t is None else t.chunk(self._pieces, self._axis) for t in tensors)
         return zip(*cut, strict=False)
 
 
@@ -158,24 +159,27 @@ class Packed(Layout):
             for _ in range(part.size)
         ]
         runs = [torch.full([len(list(run))], n, device=device) for n, run in groupby(rows)]
-        self._lengths = torch.cat(runs)
+        lengths = torch.cat(runs)
+        #: Takes a count, and returns those numbers of rows that many times over.
+        self._lengths, self._count = functools.cache(lengths.repeat), len(rows)
         #: Each row's member.
-        self._owners = torch.repeat_interleave(self._lengths, output_size=self.shape[0])
+        self._owners = torch.repeat_interleave(lengths, output_size=self.shape[0])
 
     def _stored_shape(self, part: Part) -> torch.Size:
         return part.shape
 
     def total(self, rows: Tensor) -> Tensor:
         # Ranks must agree to the bit, and on CUDA index_add_ adds in no fixed order.
-        lengths = self._lengths
-        if not (rows.is_floating_point() and (rows.is_cuda or rows.is_cpu)):
-            empty = rows.new_zeros(*rows.shape[:-1], len(lengths))
-            return empty.index_add_(-1, self._owners, rows)
-        return _segment_sums(rows, lengths)
+        if not (rows.is_floating_point() and (rows.is_cpu or rows.is_cuda)):
+            return rows.new_zeros(*rows.shape[:-1], self._count).index_add_(-1, self._owners, rows)
+        if rows.ndim == 1:
+            return _segment_sums(rows, self._lengths(1))
+        # Only a flat input is fast.
+        return _segment_sums(rows.flatten(), self._lengths(rows.shape[0])).view(-1, self._count)
 
     def norms(self, tensor: Tensor) -> Tensor:
         rows = tensor.view(-1) if self.shape[1] == 1 else norms(tensor)
-        return self.total(rows.square()).sqrt_()
+        return self.total(rows * rows).sqrt_()
 
     def spread(self, values: Scalars) -> Any:
         if not isinstance(values, Tensor):
@@ -198,7 +202,5 @@ def _strides(shape: Sequence[int]) -> list[int]:
 
 
 def _segment_sums(rows: Tensor, lengths: Tensor) -> Tensor:
-    """The sums over runs of these lengths along the last axis. Only a flat input is fast."""
-    if rows.ndim == 1:
-        return torch.segment_reduce(rows, "sum", lengths=lengths, unsafe=True, initial=0)
-    return _segment_sums(rows.flatten(), lengths.repeat(len(rows))).view(len(rows), -1)
+    """The sums over runs of these lengths."""
+    return torch.segment_reduce(rows, "sum", lengths=lengths, unsafe=True, initial=0)

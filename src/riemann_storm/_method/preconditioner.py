@@ -177,7 +177,7 @@ def _refresh_whitening(block: Block, direction: Tensor, plan: Plan, eps: Scalars
             found[key] = own, norm if earlier is None else norm.hypot_(earlier[1])
     for (part, rows, _, limit, blocks), norm in found.values():
         if isinstance(damping := plan.whitening_damping, Tensor):
-            damping = part.rows_of(damping).view(-1, 1, 1, 1)
+            damping = damping[part.own_members].view(-1, 1, 1, 1)
         # The square of this factor could leave the range of float32.
         unit = torch.div(math.sqrt(rows.shape[2]) / limit, norm).nan_to_num_(0, 0, 0)
         gram = blocks.mul_(unit := spread(unit, blocks)).mul_(unit)

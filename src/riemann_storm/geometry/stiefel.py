@@ -38,7 +38,8 @@ def _plus_transpose(matrices: Tensor) -> Tensor:
 
 def _most_of_each(values: Tensor, stack: Tensor) -> Tensor:
     """From a number for each matrix to one for each member, which may have many."""
-    return values if len(values) == len(stack) else values.view(len(stack), -1).amax(1)
+    count = stack.shape[0]
+    return values if values.shape[0] == count else values.view(count, -1).amax(1)
 
 
 def orthogonality_error(x: Tensor) -> float:

@@ -1,6 +1,8 @@
 """From parameters and their records to a block, and back."""
 
+import operator
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import torch
@@ -137,9 +139,10 @@ class BlockView:
             first.copy_(shard_like(first, point))
         # A backward pass through the old weights must fail, also after a step without autograd.
         torch.autograd.graph.increment_version(self.parameters)
-        for name, old, new in zip(members.slots, self._first_tensors, state.tensors(), strict=True):
-            if new is not old:  # Only a lone block replaces its whitening.
-                members.hand_out(name, new[0] if name == WHITENING else new)
+        is_replaced = map(operator.is_not, tensors := state.tensors(), self._first_tensors)
+        for name, new in compress(zip(members.slots, tensors, strict=True), is_replaced):
+            # Only a lone block replaces its whitening.
+            members.hand_out(name, new[0] if name == WHITENING else new)
         for parameter, record in zip(self.parameters, self.records, strict=True):
             param_state.commit(parameter, record, states)
 

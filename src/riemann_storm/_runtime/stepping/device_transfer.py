@@ -108,9 +108,8 @@ def upload(
         dtype = torch.float64 if is_wide else torch.float32
         numbers = [value for item in items if type(item[0]) is tuple for value in item[0]]
         parts = [item[0].flatten() for item in items if type(item[0]) is not tuple]
-        sent = torch.cat([torch.tensor(numbers, dtype=dtype, device="cpu"), *parts]).to(
-            device, dtype
-        )
+        sent = torch.tensor(numbers, dtype=dtype, device="cpu")
+        sent = (torch.cat([sent, *parts]) if parts else sent).to(device, dtype)
         shapes = [(len(own),) if type(own) is tuple else own.shape for own, *_ in items]
         pieces = sent.split_with_sizes(list(map(math.prod, shapes)))
         for (_, like, place, index), piece, shape in zip(items, pieces, shapes, strict=True):
