@@ -203,6 +203,16 @@ def test_any_mix_of_events_gives_what_rebuilding_in_every_step_gives(names):
     assert_identical(history(names, rebuilds=False), history(names, rebuilds=True))
 
 
+@pytest.mark.parametrize("position", [0, 1], ids=["lone", "packed"])
+def test_a_backward_pass_through_the_weights_before_a_step_is_refused(position):
+    run = Run()
+    run.step()
+    stale = run.model[position].weight.square().sum()
+    run.step()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        stale.backward()
+
+
 @pytest.mark.parametrize("has_closure", [False, True])
 def test_a_run_that_nobody_disturbs_builds_nothing(has_closure):
     run = Run()

@@ -32,6 +32,12 @@ def test_a_hard_problem_is_solved(name, most):
     assert ordinary.score(name, "ours", 2).loss < most
 
 
+def test_no_layer_is_boosted_while_its_network_oscillates():
+    """A boost to its calm last layer would leave this network above 0.35 for most seeds."""
+    scores = sorted(ordinary.score("mixture_density", "ours", seed).loss for seed in range(3))
+    assert scores[1] < 0.335
+
+
 def test_two_of_three_gans_find_their_blobs():
     """A collapsed one scores over 1. That happens to about one in ten, as rounding decides."""
     solved = (seed for seed in range(3) if ordinary.score("gan", "ours", seed).loss < 0.15)

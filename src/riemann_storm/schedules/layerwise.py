@@ -15,7 +15,7 @@ from .state import Changes
 
 
 def compare(members: Sequence[Member]) -> list[Changes]:
-    """Return each parameter's ``layerwise_factor`` and ``relative_sensitivity``, if it has them."""
+    """Return the part of each parameter's state that depends on the other parameters."""
     states = [member.schedule_state for member in members]
     sensitivities = [
         sensitivity(state.finetune_factor * state.param_rms, member.root_size, state.grad_norm_ema)
@@ -27,9 +27,11 @@ def compare(members: Sequence[Member]) -> list[Changes]:
     # Pretrained weights have their size already, so they take no part in the growth boost.
     leader, state, highest = max(rows, key=lambda row: (not row[1].is_pretrained, row[2]))
     is_growing = excess_norm_growth(state.norm_growth_ema, leader.root_size) > 0
+    cosines = [s.grad_cosine_ema for s in states if s.is_in_network and not s.is_pretrained]
+    network_cosine = statistics.median(cosines or [1.0])
     found: list[Changes] = []
     for member, state, own in rows:
-        found.append(changes := {})
+        found.append(changes := {"network_cosine": network_cosine})
         if state.is_pretrained:
             changes["relative_sensitivity"] = 0.0
         elif own and (state.is_in_network or member.rank == 1):

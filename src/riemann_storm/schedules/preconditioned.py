@@ -132,7 +132,8 @@ def _rate(
         is_head=state.is_head,
     )
 
-    growth_boost = rate.growth_boost(norm_growth, state.relative_sensitivity, ema.grad_cosine_ema)
+    least_cosine = min(ema.grad_cosine_ema, state.network_cosine)
+    growth_boost = rate.growth_boost(norm_growth, state.relative_sensitivity, least_cosine)
     penalty_boost, pruning_boost = 0.0, 1.0
     if is_layer and not state.is_pretrained:
         if has_penalty:

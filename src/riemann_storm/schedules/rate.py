@@ -156,13 +156,16 @@ GROWTH_BOOST, MAX_GROWTH_BOOST = 50.0, 8.0
 OSCILLATION_COSINE = -0.15
 
 
-def growth_boost(norm_growth: float, relative_sensitivity: float, grad_cosine_ema: float) -> float:
+def growth_boost(norm_growth: float, relative_sensitivity: float, least_cosine: float) -> float:
     """Return a factor of at least 1 for weights that were initialised too small.
 
     A loss that wants larger outputs drives every layer outwards. The most sensitive one gets most
     of the boost, so that a new head grows before the adapters below it are bent to do so.
+
+    ``least_cosine`` is the parameter's own cosine or its network's, whichever is lower. Boosting a
+    calm layer while the others oscillate would throw the whole network off.
     """
-    gate = min(max(1 - grad_cosine_ema / OSCILLATION_COSINE, 0.0), 1.0)
+    gate = min(max(1 - least_cosine / OSCILLATION_COSINE, 0.0), 1.0)
     return 1.0 + gate * relative_sensitivity * min(GROWTH_BOOST * norm_growth, MAX_GROWTH_BOOST)
 
 

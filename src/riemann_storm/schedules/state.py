@@ -52,6 +52,8 @@ class AutoState(ScheduleState):
     warmup_factor: float = field(default_factory=lambda: rate.INITIAL_WARMUP_FACTOR)
     layerwise_factor: float = 1.0
     relative_sensitivity: float = 1.0
+    #: The median ``grad_cosine_ema`` of the network's new parameters.
+    network_cosine: float = 1.0
     #: The user's ``lr`` in the last step.
     last_lr: float = 0.0
 
