@@ -27,7 +27,7 @@ def compare(members: Sequence[Member]) -> list[Changes]:
     # Pretrained weights have their size already, so they take no part in the growth boost.
     leader, state, highest = max(rows, key=lambda row: (not row[1].is_pretrained, row[2]))
     is_growing = excess_norm_growth(state.norm_growth_ema, leader.root_size) > 0
-    cosines = [s.grad_cosine_ema for s in states if s.is_in_network and not s.is_pretrained]
+    cosines = [s.grad_cosine_ema for s in states if s.is_whole_network and not s.is_pretrained]
     network_cosine = statistics.median(cosines or [1.0])
     found: list[Changes] = []
     for member, state, own in rows:

@@ -30,7 +30,7 @@ class AutoState(ScheduleState):
     is_head: bool = False
     #: Whether the parameter came to the optimizer together with a network's layer.
     is_in_network: bool = False
-    #: Whether there were enough such parameters to take a ``Composed`` term as a network would.
+    #: Whether there were enough such parameters to be a network, and not an image or a basis.
     is_whole_network: bool = False
 
     # These are the fields of MovingAverages.
