@@ -125,6 +125,7 @@ def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str,
 ADDED = {
     "is_head",
     "is_whole_network",
+    "network_cosine",
     "composite_rate",
     "is_searching",
     "iterations",
