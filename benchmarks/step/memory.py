@@ -29,6 +29,10 @@ OPTIMIZERS = {
 }
 # Enough to include a step that collects statistics, which needs the most memory.
 STEPS = 3
+# Until then the average is the last point, and a preview has nothing to lend.
+PREVIEW_STEPS = 6
+# Pruning orthogonal matrices of this size so abruptly would take half an hour.
+PRUNING = ("Sparsity", "joint")
 
 
 class Peak(NamedTuple):
@@ -47,7 +51,7 @@ def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.de
 
     def train(weights: list[nn.Parameter]) -> None:
         optimizer = OPTIMIZERS[name](weights)
-        for _ in range(STEPS):
+        for _ in range(PREVIEW_STEPS if name == "preview()" else STEPS):
             optimizer.step()
         if name == "state_dict()":
             optimizer.state_dict()
@@ -78,16 +82,15 @@ def main(argv: list[str] | None = None) -> None:
 
     def row(count: int, side: int, orthogonal: bool) -> list[str]:
         label = f"{count} of {side} x {side}" + ", orthogonal" * orthogonal
-        peaks = (
-            results.get(
-                f"{label} | {name}",
-                pool.apply,
-                measure,
-                (count, side, orthogonal, name, options.device),
-            )
-            for name in OPTIMIZERS
-        )
-        return [label, *(f"{peak.times_the_weights:.2f}" for peak in peaks)]
+
+        def cell(name: str) -> str:
+            if orthogonal and name in PRUNING:
+                return ""
+            arguments = count, side, orthogonal, name, options.device
+            peak = results.get(f"{label} | {name}", pool.apply, measure, arguments)
+            return f"{peak.times_the_weights:.2f}"
+
+        return [label, *map(cell, OPTIMIZERS)]
 
     with multiprocessing.get_context("fork" if options.device.type == "cpu" else "spawn").Pool(
         1, maxtasksperchild=1
