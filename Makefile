@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/demo-installed
 	$(BIN)/python examples/sparse_pca.py
 
+# Each of the two processes would otherwise start a thread for every core, in NumPy and scikit-learn.
 test: .venv/dev-installed
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
