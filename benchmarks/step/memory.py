@@ -31,7 +31,7 @@ OPTIMIZERS = {
 STEPS = 3
 # Until then the average is the last point, and a preview has nothing to lend.
 PREVIEW_STEPS = 6
-# Pruning orthogonal matrices of this size so abruptly would take half an hour.
+# Pruning orthogonal matrices of this size so abruptly takes hundreds of products for each.
 PRUNING = ("Sparsity", "joint")
 
 
