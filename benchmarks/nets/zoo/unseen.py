@@ -136,21 +136,6 @@ def policy() -> Problem:
 
 
 @problem
-def mixture_density() -> Problem:
-    """The score is the perplexity, since a log density can have either sign."""
-    model = mlp([1, 48, 48, 9], nn.Tanh)
-
-    def loss(size: int) -> Tensor:
-        y = torch.rand(size, 1)
-        x = y + 0.3 * (6.28 * y).sin() + 0.05 * torch.randn(size, 1)
-        weights, means, log_widths = model(x).chunk(3, 1)
-        densities = torch.distributions.Normal(means, log_widths.exp()).log_prob(y)
-        return -(weights.log_softmax(1) + densities).logsumexp(1).mean()
-
-    return Problem(model, loss, 800, 64, lambda size: loss(size).exp())
-
-
-@problem
 def skip_gram() -> Problem:
     """word2vec's start: tiny inputs and zero outputs."""
     model = nn.ModuleList([nn.Embedding(language.ALPHABET, 16) for _ in range(2)])
