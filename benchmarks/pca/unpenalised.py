@@ -182,10 +182,12 @@ class Race:
     def arrival(
         self, method: str, goal: float, powers: GridPoint = (), limit: float = math.inf
     ) -> Arrival:
-        """The median over the starts."""
-        look_up = self.arrivals.get if method == "ours" else self.arrivals.rival
+        """The median over the starts.
+
+        A rival's published row will not do, because the clock decided where that run was stopped.
+        """
         runs = [
-            look_up(
+            self.arrivals.get(
                 f"{self.case} | {goal} | {method} | {powers} | {seed}",
                 lambda seed=seed: self.descent(method, seed, powers).arrival(goal, limit),
             )

@@ -69,3 +69,16 @@ def test_tuned_rivals_solve_pca(rival, tmp_path, monkeypatch):
     steps, ratio = race.against(rival, 1e-2)
     assert 1 < steps < 60
     assert ratio == race.arrival("ours", 1e-2).steps / steps
+
+
+def test_a_rival_that_was_stopped_early_in_the_published_run_gets_a_new_chance(
+    tmp_path, monkeypatch
+):
+    def steps(folder, limit):
+        options = argparse.Namespace(starts=1, output=tmp_path / folder)
+        race = unpenalised_pca.Race(unpenalised_pca.Case(10, 2, 0, (1e-2,)), options)
+        return race.arrival("POGO, SGD", 1e-2, (1, 0, -1), limit).steps
+
+    monkeypatch.setattr(harness, "PUBLISHED", tmp_path / "published")
+    assert steps("published", limit=1) == math.inf
+    assert steps("new", limit=100) < 100
