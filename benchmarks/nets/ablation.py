@@ -3,6 +3,10 @@
 A witness is a problem of the zoo, a network of architectures.py, a composite problem, or a
 selection of tests. The score of a composite problem is its gap after 200 steps, and that of tests
 is the number that fail. Each rule names the witness that it is there for; --witnesses tries others.
+
+A witness is picked to show the need, so a rule can still cost elsewhere. The faster decay under
+oscillation matters only for some seeds, and its one test passes without it. Over 24 models with
+BatchNorm, 7 then ended over 3% worse than with renewed statistics, against 2 with the rule.
 """
 
 import argparse
