@@ -4,9 +4,11 @@ A witness is a problem of the zoo, a network of architectures.py, a composite pr
 selection of tests. The score of a composite problem is its gap after 200 steps, and that of tests
 is the number that fail. Each rule names the witness that it is there for; --witnesses tries others.
 
-A witness is picked to show the need, so a rule can still cost elsewhere. The faster decay under
-oscillation matters only for some seeds, and its one test passes without it. Over 24 models with
-BatchNorm, 7 then ended over 3% worse than with renewed statistics, against 2 with the rule.
+A witness is picked to show the need, so a rule can still cost elsewhere. Three rules have no clear
+one. Leaving out the significant lag hardly changes its witness, and the GAN collapses for one seed
+of four with or without the high threshold of persistence. The faster decay under oscillation
+matters only for some seeds, and its one test passes without it. Over 24 models with BatchNorm,
+7 then ended over 3% worse than with renewed statistics, against 2 with the rule.
 """
 
 import argparse
@@ -54,7 +56,7 @@ RULES = {
     "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "mobilenet"),
     "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule({"rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"),
-    "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "copying"),
+    "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "large_start"),
     "faster decay under oscillation": Rule(
         {"rate.OSCILLATION_DECAY": 0.0}, "average.py batch_norm_statistics_still_fit"
     ),
