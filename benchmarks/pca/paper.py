@@ -157,14 +157,12 @@ def report_speed(table: Table) -> None:
         needed = np.array([ours.time_to(theirs.objective) for ours, theirs in pairs])
         whole = needed / [theirs.seconds[-1] for _, theirs in pairs]
         level = needed / [theirs.time_to(theirs.objective) for _, theirs in pairs]
-        goal = 0.2 if method == PUBLISHED else 0.1
         gap = np.mean([ours.objective / theirs.objective - 1 for ours, theirs in pairs])
-        counts = [(whole <= goal).sum(), np.isinf(whole).sum()]
         ratios = [f"{np.median(whole):.3f}", f"{np.median(level):.2f}"]
-        return [method, f"{gap:+.1%}", *ratios, *(f"{n} of {len(pairs)}" for n in counts)]
+        return [method, f"{gap:+.1%}", *ratios, f"{np.isinf(whole).sum()} of {len(pairs)}"]
 
     header = ["against", "our final objective, mean", "our time / its whole run, median"]
-    header += ["our time / its time to that level, median", "within the goal", "never reached"]
+    header += ["our time / its time to that level, median", "never reached"]
     print_table(header, map(row, METHODS[1:]))
 
 
