@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from tqdm import trange
 
-from riemann_storm import L1, StoRADARM, make_orthogonal
+from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
 
 WIDTH, DEPTH, HEADS, BATCH_SIZE = 48, 2, 4, 16
 # AdamW's rates: for the matrices, and for the embedding table, biases and norms.
@@ -72,7 +72,13 @@ def train(
 
 def main(argv: list[str] | None = None) -> None:
     parser = cli.parser(__doc__, steps=1000, picture="transformer.png")
-    parser.add_argument("--strength", type=cli.non_negative, default=5e-5, help="of the L1 penalty")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--share", type=float, default=0.5, help="of the MLP weights to prune")
+    choice.add_argument(
+        "--strength",
+        type=cli.non_negative,
+        help="use an L1 penalty instead. From about 3e-5 on it can switch off a whole MLP.",
+    )
     options = parser.parse_args(argv)
     tokens = language.encode(language.manual()).to(options.device)
 
@@ -83,7 +89,11 @@ def main(argv: list[str] | None = None) -> None:
         make_orthogonal(layer.linear1)
     sparse = [part.weight for layer in model.layers for part in (layer.linear1, layer.linear2)]
     rest = [p for p in model.parameters() if not any(p is weight for weight in sparse)]
-    optimizer = StoRADARM([{"params": sparse, "penalty": L1(options.strength)}, {"params": rest}])
+    if options.strength is None:
+        penalty = Sparsity(options.share, steps=max(options.steps * 6 // 10, 1))
+    else:
+        penalty = L1(options.strength)
+    optimizer = StoRADARM([{"params": sparse, "penalty": penalty}, {"params": rest}])
     ours = train(model, optimizer, tokens, options.steps, options.seed)
     zeros = torch.cat([(weight == 0).flatten() for weight in sparse]).float().mean()
     error = max(report.violation for report in optimizer.sparsify())
