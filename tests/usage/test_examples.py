@@ -103,7 +103,8 @@ def test_ink_floats_and_linked_folders_are_read_as_they_look(tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
-        ("transformer", ["--steps", "40", "--output", "picture.png"], "with 50% exact zeros"),
+        ("transformer", ["--steps", "40", "--output", "picture.png"], "AdamW      loss"),
+        ("transformer", ["--steps", "40"], "with 50% exact zeros"),
         ("transformer", ["--strength", "0", "--steps", "3"], "with 0% exact zeros"),
         ("named_loadings", ["--output", "picture.png"], "component 1: mean perimeter"),
         ("smaller_network", ["--steps", "30"], "after :   9162 weights"),
