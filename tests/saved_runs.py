@@ -1,17 +1,25 @@
-"""The runs that ``released/runs_v3.pt`` was saved from, so keep them as they are."""
+"""The runs that ``released/runs_v*.pt`` were saved from, so keep them as they are."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from helpers import classifier_loss, labelled_batches, network, network_optimizer, stiefel, train
+from helpers import (
+    classifier_loss,
+    labelled_batches,
+    network,
+    network_optimizer,
+    pca_loss,
+    stiefel,
+    train,
+)
 from torch import nn
 
-from riemann_storm import L1, Composed, Prox, Sparsity, StoRADARM, make_orthogonal
+from riemann_storm import L1, Composed, Prox, Simplex, Sparsity, StoRADARM, make_orthogonal
 
 import geoopt
 
-#: The file also has the weights that the release reached this many steps after saving.
+#: Each file also has the weights that the release reached this many steps after saving.
 LATER = 20
 
 
@@ -26,14 +34,14 @@ class Run(NamedTuple):
         train(self.optimizer, self.loss, labelled_batches(stop, dtype=torch.float64)[start:])
 
 
-def fine_tune(steps):
+def fine_tune(steps, lr):
     """Two layers with correlated rows, as training leaves them, under a new head."""
     layers = [nn.Linear(10, 48), nn.Tanh(), nn.Linear(48, 48), nn.Tanh(), nn.Linear(48, 48)]
     model = nn.Sequential(*layers, nn.Tanh(), nn.Linear(48, 3)).double()
     for layer in model[:5:2]:
         outputs, inputs = layer.weight.shape
         layer.weight.data += torch.randn(outputs, 2) @ torch.randn(2, inputs) / inputs**0.5
-    return Run(model, StoRADARM(model.parameters(), lr=0.1), classifier_loss(model), steps)
+    return Run(model, StoRADARM(model.parameters(), lr=lr), classifier_loss(model), steps)
 
 
 def two_of_four():
@@ -74,24 +82,57 @@ def hyperbolic():
     return Run(nn.ParameterList([x]), optimizer, lambda b: (x - b[0] / 9).square().sum(), 50)
 
 
-def previewed():
-    """This one was saved inside ``preview()``."""
+def classifier(steps):
     model = network(dtype=torch.float64)
-    return Run(model, network_optimizer(model), classifier_loss(model), 150)
+    return Run(model, network_optimizer(model), classifier_loss(model), steps)
 
 
-_RUNS = {
-    "early fine-tune": lambda: fine_tune(60),
-    "late fine-tune": lambda: fine_tune(150),
+def mixtures():
+    """Each row of the weights mixes the inputs into one given output."""
+    weights = nn.Parameter(torch.full((3, 10), 0.1).double())
+    optimizer = StoRADARM([weights], penalty=Simplex())
+
+    def loss(batch):
+        return (batch[0] @ weights.T - batch[0][:, :6].unflatten(1, (3, 2)).mean(2)).square().mean()
+
+    return Run(nn.ParameterList([weights]), optimizer, loss, 100)
+
+
+def sparse_pca():
+    optimizer = StoRADARM([x := stiefel(10, 3)], penalty=L1(0.3))
+    return Run(nn.ParameterList([x]), optimizer, lambda batch: pca_loss(x, batch[0]), 200)
+
+
+def denoising():
+    """Under version 0.2.0, this run's second moment overflowed long after it had converged."""
+    target, x = 0.3 * torch.randn(200), nn.Parameter(torch.zeros(200))
+    optimizer = StoRADARM([x], penalty=L1(0.2))
+    return Run(nn.ParameterList([x]), optimizer, lambda _: (x - target).square().sum(), 2000)
+
+
+_IN_BOTH = {
     "2:4": two_of_four,
     "composed": second_differences,
     "joint composed": robust_factors,
     "constraint": lambda: non_negative(False),
     "orthogonal constraint": lambda: non_negative(True),
     "hyperbolic": hyperbolic,
-    "preview": previewed,
+    "preview": lambda: classifier(150),  # This one was saved inside preview().
 }
-NAMES = list(_RUNS)
+_IN_3 = {
+    "early fine-tune": lambda: fine_tune(60, lr=0.1),
+    "late fine-tune": lambda: fine_tune(150, lr=0.1),
+}
+_IN_4 = {
+    "steered fine-tune": lambda: fine_tune(40, lr=1.0),
+    "simplex": mixtures,
+    "sparse PCA": sparse_pca,
+    "not started": lambda: classifier(0),
+    "overflowed": denoising,
+}
+_RUNS = _IN_BOTH | _IN_3 | _IN_4
+#: The runs in the file of each format version.
+NAMES = {3: [*_IN_BOTH, *_IN_3], 4: [*_IN_BOTH, *_IN_4]}
 
 
 def new_run(name):

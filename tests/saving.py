@@ -9,7 +9,7 @@ from helpers import (
     labelled_batches,
     network,
 )
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
 
@@ -43,11 +43,22 @@ def through_a_file(value):
 
 def by_objects(source, target, folder):
     dcp.save(dict(zip("mo", source, strict=True)), checkpoint_id=folder)
+    load_objects(target, folder)
+
+
+def load_objects(target, folder):
     dcp.load(dict(zip("mo", target, strict=True)), checkpoint_id=folder)
 
 
 def by_state_dicts(source, target, folder):
     dcp.save(dict(zip("mo", get_state_dict(*source), strict=True)), checkpoint_id=folder)
-    loaded = dict(zip("mo", get_state_dict(*target), strict=True))
+    load_state_dicts(target, folder)
+
+
+def load_state_dicts(target, folder, **flags):
+    options = StateDictOptions(**flags)
+    loaded = dict(zip("mo", get_state_dict(*target, options=options), strict=True))
     dcp.load(loaded, checkpoint_id=folder)
-    set_state_dict(*target, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    set_state_dict(
+        *target, model_state_dict=loaded["m"], optim_state_dict=loaded["o"], options=options
+    )

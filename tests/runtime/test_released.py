@@ -5,6 +5,7 @@ import pickle
 import re
 import sys
 import tempfile
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -27,7 +28,7 @@ from helpers import (
     train,
 )
 from saved_runs import LATER, NAMES, new_run
-from saving import STREAM, build
+from saving import STREAM, build, load_objects, load_state_dicts
 from sklearn.datasets import load_digits
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
@@ -50,6 +51,9 @@ def assert_opened_whole(optimizer, stored):
         stored["param_groups"][0].get("format_version", 1),
     )
     for (index, old), opened in zip(stored["state"].items(), now.values(), strict=True):
+        if version == 4:
+            assert_identical(opened, old)
+            continue
         entries = migration.renamed(old)
         assert len(entries) == len(old)
         # The state of the power iteration has become a term's own smoothing, and that of the
@@ -75,7 +79,7 @@ def assert_opened_whole(optimizer, stored):
         assert_identical({k: opened[k] for k in names}, {k: entries[k] for k in names})
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_kind_of_state_opens_whole(version):
     stored = saved(f"checkpoint_v{version}.pt")
     model, optimizer = build("mixed")
@@ -131,6 +135,8 @@ LOADS = {
     "distributed objects 2": lambda: from_distributed("distributed_objects_v2"),
     "checkpoint 3": lambda: from_checkpoint(3),
     "pickled optimizer 3": lambda: saved("model_and_optimizer_v3.pkl"),
+    "checkpoint 4": lambda: from_checkpoint(4),
+    "pickled optimizer 4": lambda: saved("model_and_optimizer_v4.pkl"),
 }
 
 
@@ -166,6 +172,26 @@ def test_distributed_checkpoints_of_version_3_resume_like_the_plain_one(name):
     assert_identical([snapshot(run[1]) for run in runs[1:]], [snapshot(runs[0][1])] * 2)
 
 
+DCP_LOADS = {
+    "distributed_v4": load_state_dicts,
+    "distributed_flat_v4": partial(load_state_dicts, flatten_optimizer_state_dict=True),
+    "distributed_objects_v4": load_objects,
+}
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize("name", DCP_LOADS)
+@pytest.mark.parametrize("warm_steps", [0, 2])
+def test_dcp_load_reads_the_folders_of_version_4_directly(name, warm_steps):
+    """This fails if ``state_dict()`` gains a key. docs/checkpoints.md says what to do instead."""
+    stored, (model, optimizer) = saved("checkpoint_v4.pt"), build("mixed")
+    del optimizer.param_groups[2]["note"]
+    train(optimizer, classifier_loss(model), STREAM[:warm_steps])
+    DCP_LOADS[name]((model, optimizer), FOLDER / name)
+    assert_identical(model.state_dict(), stored["model"])
+    assert_opened_whole(optimizer, stored["optimizer"])
+
+
 def test_the_users_own_keys_are_not_renamed():
     """A parameter under ``PaperSchedule`` never had an ``age``, so that key is the user's."""
     stored, (_, optimizer) = saved("checkpoint_v3.pt")["optimizer"], build("mixed")
@@ -180,9 +206,9 @@ CHANGED = ["composed", "joint composed", "constraint", "hyperbolic"]
 FINE_TUNES = ["early fine-tune", "late fine-tune"]
 
 
-def resumed_run(name):
+def resumed_run(name, version=3):
     """The run and what was saved of it, once its finished weights have been compared."""
-    stored, run = saved("runs_v3.pt")[name], new_run(name)
+    stored, run = saved(f"runs_v{version}.pt")[name], new_run(name)
     run.model.load_state_dict(stored["model"])
     run.optimizer.load_state_dict(stored["optimizer"])
     with run.optimizer.preview():
@@ -191,11 +217,22 @@ def resumed_run(name):
 
 
 @pytest.mark.filterwarnings("ignore:The ramp of", "ignore:sparsify")
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in CHANGED + FINE_TUNES])
-def test_a_run_of_version_3_finishes_and_goes_on_as_it_did(name):
-    run, stored = resumed_run(name)
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(name, 3) for name in NAMES[3] if name not in CHANGED + FINE_TUNES]
+    + [(name, 4) for name in NAMES[4] if name != "overflowed"],
+)
+def test_a_run_finishes_and_goes_on_as_it_did(name, version):
+    run, stored = resumed_run(name, version)
     run.train(run.steps, run.steps + LATER)
     torch.testing.assert_close(dict(run.model.state_dict()), stored["later"])
+
+
+@pytest.mark.xfail(raises=ValueError, strict=True, reason="It is still refused as damaged.")
+def test_a_run_whose_second_moment_had_overflowed_opens():
+    stored, run = saved("runs_v4.pt")["overflowed"], new_run("overflowed")
+    assert stored["optimizer"]["state"][0]["second_moment"].isinf().any()
+    run.optimizer.load_state_dict(stored["optimizer"])
 
 
 @pytest.mark.parametrize("name", FINE_TUNES)
@@ -249,7 +286,7 @@ def test_sparse_pca_keeps_its_zeros_and_its_course(version, name):
 
 
 @pytest.mark.parametrize("name", ["count", "alpha", "stream", "cise"])
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_pickled_estimators_answer_as_before_and_go_on(name, version):
     model, scores, score = saved(f"estimators_v{version}.pkl")[name]
     digits = load_digits().data
