@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from riemann_storm import L1, PaperSchedule, StoRADARM
+from riemann_storm.geometry.qr import batched_householder_qr, householder_qr
+from riemann_storm.geometry.stiefel import Stiefel, tangent
 
 import geoopt
 
@@ -14,7 +16,17 @@ STIEFELS = [geoopt.Stiefel(), geoopt.EuclideanStiefel(), geoopt.EuclideanStiefel
 
 @given(
     shape=st.sampled_from(
-        [(1, 1), (5, 1), (6, 6), (40, 7), (3, 8, 2), (2, 2, 5, 5), (300, 3, 3), (310, 140)]
+        [
+            (1, 1),
+            (5, 1),
+            (6, 6),
+            (40, 7),
+            (3, 8, 2),
+            (2, 2, 5, 5),
+            (300, 3, 3),
+            (9, 7, 4),
+            (310, 140),
+        ]
     ),
     lr=st.sampled_from([1e-3, 1.0, 1e4]),
     seed=st.integers(0, 99),
@@ -37,6 +49,33 @@ def test_float32_stays_orthonormal_after_long_rank_one_moves(lr):
         x.grad = torch.randn(200, 1) @ torch.randn(1, 60)
         optimizer.step()
         assert orthogonality_error(x) < 3e-6
+
+
+@given(
+    shape=st.sampled_from([(9, 1, 1), (9, 5, 1), (300, 3, 3), (20, 12, 5), (8, 70, 70)]),
+    kind=st.sampled_from(["random", "triangular", "rank one", "zero"]),
+    seed=st.integers(0, 99),
+)
+def test_the_batched_householder_qr_is_lapacks(shape, kind, seed):
+    """A triangular matrix needs no reflection, and a singular one has no unique factor."""
+    z = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    changes = {"triangular": z.triu(), "rank one": z[..., :1] * z[:, :1], "zero": 0 * z}
+    z = changes.get(kind, z)
+    torch.testing.assert_close(batched_householder_qr(z), householder_qr(z), rtol=0, atol=1e-12)
+    assert orthogonality_error(batched_householder_qr(z.float())) < 3e-6
+
+
+@pytest.mark.parametrize("shape", [(300, 3, 3), (300, 6, 6), (300, 9, 4), (20, 8, 8)], ids=str)
+@pytest.mark.parametrize("length", [1.0, 1e2, 1e4, 1e6, 1e8, 1e12])
+def test_many_matrices_stay_orthonormal_in_float32_however_far_they_move(shape, length):
+    x = stiefel(*shape, dtype=torch.float32).detach()
+    rank_one = torch.randn(*shape[:2], 1) * torch.randn(shape[0], 1, shape[2])
+    move = length * tangent(x, rank_one)
+    exact = householder_qr(x.double() + move)
+    Stiefel().retract_(x, move, move.norm().item())
+    # Beyond a length of 1e7, the rounding of the move is larger than x itself.
+    assert orthogonality_error(x) < (2e-6 if length < 1e7 else 1e-5)
+    assert (x - exact).abs().max() < 2e-5 * length
 
 
 def test_every_stiefel_class_and_the_manifold_option_take_the_same_steps():

@@ -14,6 +14,8 @@ SAFE_NORM = 0.6
 _LEAST_PIVOT = 0.25
 # Factorising thousands of tiny matrices one by one is slower than arithmetic along the batch.
 _TINY_ENTRIES, _MANY = 36, 256
+# CUDA's linalg.qr forms each Q of a batch by a call of its own, which tells from this many on.
+_SEVERAL = 8
 
 
 def orthonormalise_into(x: Tensor, z: Tensor, norm_bound: float) -> None:
@@ -22,12 +24,16 @@ def orthonormalise_into(x: Tensor, z: Tensor, norm_bound: float) -> None:
     ``norm_bound`` bounds the move. A matrix that the move has made nearly singular, as rounding
     noise in place of a tangent vector can, keeps its value.
     """
-    if norm_bound > CHOLESKY_MAX_NORM:
-        # Rounding would fill in a row of zeros, such as an embedding's padding.
-        x.copy_(householder_qr(z).mul_(z.any(2, keepdim=True)))
-        return
+    is_long = norm_bound > CHOLESKY_MAX_NORM
     if are_many_and_tiny(z):
         q, pivots = _gram_schmidt(z)
+        if is_long:  # A second pass restores the orthogonality that the first has lost.
+            q, pivots = _gram_schmidt(q)
+    elif is_long:
+        q = batched_householder_qr(z) if len(z) >= _SEVERAL else householder_qr(z)
+        # Rounding would fill in a row of zeros, such as an embedding's padding.
+        x.copy_(q.mul_(z.any(2, keepdim=True)))
+        return
     elif z.shape[2] > PANEL_WIDTH:
         q, pivots = _cholesky_qr_by_panels(z)
     else:
@@ -86,4 +92,26 @@ def _gram_schmidt(z: Tensor) -> tuple[Tensor, Tensor]:
 def householder_qr(z: Tensor) -> Tensor:
     """The Q factor of any ``z``, signed so that R has no negative diagonal entry."""
     q, r = torch.linalg.qr(z)
+    return _signed(q, r)
+
+
+def batched_householder_qr(z: Tensor) -> Tensor:
+    """The same in a fixed number of operations, however many matrices there are.
+
+    With the reflectors ``I - tau v v'`` as the columns of ``V``, their product is ``I - V T V'``,
+    where ``T = (I + diag(tau) U)^-1 diag(tau)`` and ``U`` is ``V'V`` above its diagonal.
+    """
+    packed, tau = torch.geqrf(z)
+    v, tau = packed.tril(-1), tau.unsqueeze(2)
+    v.diagonal(0, 1, 2).fill_(1)
+    # Q is the first columns of that product, so only the first rows of V are needed on the right.
+    right = torch.linalg.solve_triangular(
+        tau * (v.mT @ v), tau * v[:, : z.shape[2]].mT, upper=True, unitriangular=True
+    )
+    q = torch.bmm(v, right).neg_()
+    q.diagonal(0, 1, 2).add_(1)
+    return _signed(q, packed)
+
+
+def _signed(q: Tensor, r: Tensor) -> Tensor:
     return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
