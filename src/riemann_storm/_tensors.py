@@ -1,6 +1,7 @@
 """Helpers for stacks: tensors whose first axis runs over independent parameters."""
 
 import functools
+import math
 from itertools import pairwise
 
 import torch
@@ -43,8 +44,8 @@ def sums(stack: Tensor, dtype: torch.dtype | None = None) -> Tensor:
 
 
 def share_of_zeros(tensor: Tensor) -> float:
-    """The share of its entries that are exactly zero. This reads the device."""
-    return (tensor == 0).sum().item() / max(tensor.numel(), 1)
+    """The share of its entries that are exactly zero, or NaN if it has no values to read."""
+    return math.nan if tensor.is_meta else (tensor == 0).sum().item() / max(tensor.numel(), 1)
 
 
 def spread(values: Tensor, stack: Tensor) -> Tensor:

@@ -252,7 +252,8 @@ class StoRADARM(Optimizer):
     def penalty_value(self) -> Tensor:
         """``h(A(x))`` summed over the groups, as a tensor with no dimensions and no gradient."""
         groups = self._groups()
-        total = torch.zeros((), device=next(p for g in groups for p in g.parameters).device)
+        devices = (p.device for group in groups for p in group.parameters if not p.is_meta)
+        total = torch.zeros((), device=next(devices, "cpu"))
         with full_precision():
             values = [value for group in groups for value in finishing.penalty_values(group)]
         return sum((value.to(total.device) for value in values), total)

@@ -3,6 +3,7 @@ import pickle
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from helpers import (
     assert_identical,
     classifier_loss,
@@ -131,6 +132,23 @@ def test_dcp_loads_across_variance_reduction_and_into_a_new_plan(saved_with, tmp
     train(resumed, classifier_loss(target), STREAM[:5], closure=True)
     assert resumed.state[target[0].weight]["step"] == 8
     assert resumed.sparsify()[0].zeros == 0.3
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_new_optimizers_plain_state_dict_has_room_for_dcp_load(tmp_path):
+    source, target = (network_optimizer(network(dtype=torch.float64)) for _ in range(2))
+    minimise(source, lambda: sum(p.sin().sum() for p in source.param_groups[0]["params"]), 3)
+    dcp.save({"o": source.state_dict()}, checkpoint_id=tmp_path)
+    dcp.load(loaded := {"o": target.state_dict()}, checkpoint_id=tmp_path)
+    target.load_state_dict(loaded["o"])
+    assert_identical(snapshot(target)[1], snapshot(source)[1])
+
+
+def test_a_checkpoint_from_before_the_first_step_loads_only_what_the_user_added():
+    source, target = build()[1], build()[1]
+    source.state[source.param_groups[1]["params"][0]]["mine"] = torch.arange(3)
+    target.load_state_dict(source.state_dict())
+    assert [record["mine"].tolist() for record in target.state.values()] == [[0, 1, 2]]
 
 
 def test_hooks_run():

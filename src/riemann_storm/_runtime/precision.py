@@ -12,7 +12,8 @@ FULL = (torch.float32, torch.float64)
 HALF = (torch.float16, torch.bfloat16)
 COMPLEX = (torch.complex64, torch.complex128)
 
-_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
+# The last stands for an accelerator whose backend is not part of torch.
+_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
 _backends: Any = torch.backends
 _CUDA, _CPU = _backends.cuda.matmul, _backends.mkldnn.matmul
 _EXACT = ("none", "ieee")
@@ -40,7 +41,8 @@ def full_precision() -> AbstractContextManager[object]:
         return _NOTHING_TO_DO
     undo = ExitStack()
     for device_type in autocast:
-        undo.enter_context(torch.autocast(device_type, enabled=False))
+        undo.callback(torch.set_autocast_enabled, device_type, True)
+        torch.set_autocast_enabled(device_type, False)
     if reduced:
         _suspend_reduced_products(undo)
     return undo

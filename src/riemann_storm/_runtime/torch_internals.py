@@ -185,9 +185,24 @@ def called_by_deepspeed_zero() -> bool:
     return any(_frames_in("deepspeed.runtime.zero"))
 
 
-def _frames_in(module: str) -> Iterator[Any]:
+def called_by_accelerate_prepare() -> bool:
+    """It takes a checkpoint, moves all of that to one device, and loads it again."""
+    return any(_frames_in("accelerate.optimizer", "__init__"))
+
+
+def caller_drops_checkpoint() -> bool:
+    """Whether the caller has put the checkpoint on the device for this one load.
+
+    Accelerate does so, and so does a Trainer that resumes on several processes.
+    """
+    is_resuming = any(_frames_in("transformers.trainer", "_load_optimizer_and_scheduler"))
+    return is_resuming or called_by_accelerate_prepare()
+
+
+def _frames_in(module: str, function: str | None = None) -> Iterator[Any]:
     frame = sys._getframe() if hasattr(sys, "_getframe") else None
     while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith(module):
+        is_inside = frame.f_globals.get("__name__", "").startswith(module)
+        if is_inside and function in (None, frame.f_code.co_name):
             yield frame
         frame = frame.f_back

@@ -183,7 +183,7 @@ def _unmoved(group: Group, position: int, keep: bool) -> tuple[Change | None, Sp
     parameter, geometry = group.parameters[position], group.geometry(position)
     x = whole(parameter.detach())
     zeros, violation, change = share_of_zeros(x), 0.0, None
-    if x.numel() and not geometry.is_flat:
+    if x.numel() and not (geometry.is_flat or x.is_meta):
         violation = geometry.violation(as_real(x).to(working_dtype(x.dtype))[None])
     # Weights that are all zero are a start, not a result.
     if (
@@ -215,7 +215,7 @@ def penalty_values(group: Group) -> list[Tensor]:
         if isinstance(term, Composed) and term.joint:
             values.append(term.value(*group.arguments()))
             continue
-        for parameter in (p for p in group.parameters if p.numel() > 0):
+        for parameter in (p for p in group.parameters if p.numel() and not p.is_meta):
             x = whole(parameter.detach())
             values.append(
                 term.value(x if isinstance(term, Composed) else x.to(working_dtype(x.dtype)))

@@ -49,11 +49,13 @@ def export(
     """
     state = {key: _plain(value) for key, value in states.items() if not isinstance(key, Tensor)}
     saved_groups, is_template = [], torch_internals.called_by_distributed_checkpoint()
+    # dcp.load needs room even in a new optimizer's checkpoint. Accelerate would only upload it.
+    leaves_room = not torch_internals.called_by_accelerate_prepare()
     for options, group in zip(packed["param_groups"], groups, strict=True):
         layout = []
         for position, index in enumerate(options["params"]):
             parameter, saved = group.parameters[position], {}
-            if parameter.requires_grad or states.get(parameter):
+            if states.get(parameter) or (leaves_room and parameter.requires_grad):
                 record = param_state.current(group, position, states) | {
                     _ITERATE: iterates.get(parameter)
                 }
@@ -179,6 +181,7 @@ def _read_records(
     _require_same(f"the size of group {group.index}", len(saved["params"]), len(group.parameters))
     is_text = isinstance(saved["layout"], str)  # from version 3 on
     layouts, result = json.loads(saved["layout"]) if is_text else saved["layout"], {}
+    needs_copy = not torch_internals.caller_drops_checkpoint()
     for position, (parameter, key) in enumerate(
         zip(group.parameters, saved["params"], strict=True)
     ):
@@ -211,7 +214,9 @@ def _read_records(
                 "finite. Load an intact copy. If dcp.save wrote it under format version 1, it "
                 "never held the whole state: load the model alone, and build a new optimizer."
             )
-        result[parameter] = _placed(migration.up_to_date(record, group, position), group, parameter)
+        record = migration.up_to_date(record, group, position)
+        if not _is_blank(record, group):
+            result[parameter] = _placed(record, group, parameter, needs_copy)
         if record.get("has_mask") and not record["is_mask_fixed"] and group.sparsity is None:
             warnings.warn(
                 f"The checkpoint holds zeros in {name}, but its group has no Sparsity, so they "
@@ -237,24 +242,31 @@ def _without_placeholders(
     return {key: value for key, value in record.items() if key not in placeholders}
 
 
+def _is_blank(record: ParamState, group: Group) -> bool:
+    """Whether it holds only what a first step would build, so that the memory can wait for that."""
+    numbers = vars(group.schedule._state_type())
+    others = {name: value for name, value in record.items() if name not in group.slots}
+    return others.keys() == numbers.keys() and others == numbers
+
+
 def _is_finite(value: Any) -> bool:
     if isinstance(value, Tensor):
-        return bool(local(value).isfinite().all())
+        return value.is_meta or bool(local(value).isfinite().all())
     return isinstance(value, list) or math.isfinite(value)
 
 
-def _placed(record: ParamState, group: Group, parameter: Tensor) -> ParamState:
-    """A copy with the parameter's device, and our tensors with its precision and sharding."""
+def _placed(record: ParamState, group: Group, parameter: Tensor, needs_copy: bool) -> ParamState:
+    """The record on the parameter's device, and our tensors with its precision and sharding."""
     kinds = {name: slot.kind for name, slot in group.slots.items()} | {_ITERATE: Kind.ENTRYWISE}
 
     def place(name: str, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return _plain(value)
         dtype = working_dtype(parameter.dtype) if name in kinds and not value.is_complex() else None
-        copied = value.to(parameter.device, torch.bool if name == "zeros" else dtype, copy=True)
+        own = value.to(parameter.device, torch.bool if name == "zeros" else dtype, copy=needs_copy)
         if name not in kinds:
-            return copied
-        return shard_like(parameter, copied) if kinds[name] is Kind.ENTRYWISE else whole(copied)
+            return own
+        return shard_like(parameter, own) if kinds[name] is Kind.ENTRYWISE else whole(own)
 
     return dict.fromkeys(group.slots) | {k: place(k, v) for k, v in record.items()}
 

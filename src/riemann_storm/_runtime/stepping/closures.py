@@ -23,7 +23,8 @@ class RandomState:
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self._cpu = torch.get_rng_state()
-        devices = {p.device for p in parameters if not p.is_cpu}
+        # An offloaded layer keeps its weights on the meta device, which has no generator.
+        devices = {p.device for p in parameters if not (p.is_cpu or p.is_meta)}
         if torch.cuda.is_initialized():  # Frozen layers may run dropout on other GPUs.
             devices |= {torch.device("cuda", index) for index in range(torch.cuda.device_count())}
         self._devices = {d: torch.get_device_module(d).get_rng_state(d) for d in devices}
