@@ -28,15 +28,12 @@ from riemann_storm._runtime.setup import bucketing
 class Log(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.names, self.strided_results, self.conversions = collections.Counter(), 0, 0
+        self.names, self.strided_results = collections.Counter(), 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         self.names[func.overloadpacket.__name__] += not func.is_view
         self.strided_results += "out" in (kwargs or {}) and not kwargs["out"].is_contiguous()
-        self.conversions += (
-            func is torch.ops.aten._to_copy.default and args[0].dtype == torch.float64
-        )
         return result
 
 
@@ -106,13 +103,6 @@ def test_nothing_is_written_through_a_strided_out(options):
     model[0].weight.data = model[0].weight.data.T.contiguous().T
     assert logged(model, penalty=L1(1e-4), **options).strided_results == 0
     assert orthogonality_error(model[0].weight) < 1e-12
-
-
-def test_strengths_from_the_host_travel_once():
-    """float64 stands in for the other device."""
-    model = nn.ModuleList(nn.Linear(3, 5 + 5000 * size) for size in range(6))
-    penalty = [L1(torch.ones(3).double()), GroupL1(torch.tensor(0.1).double())]
-    assert logged(model, steps=3, penalty=penalty).conversions == 3
 
 
 def storages(tree):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._determinism import deterministic_among_ranks
 from .._tensors import spread
 from ..penalties import Composed, Penalty, ProximalPenalty, Term
 from .block import Block
@@ -108,9 +109,10 @@ class MappedCoupling(Coupling):
         )
 
     def vjp(self, multiplier: Tensor) -> list[Tensor]:
-        penalty_grads: Sequence[Tensor | None] = torch.autograd.grad(
-            self._output, self._inputs, multiplier, retain_graph=True, allow_unused=True
-        )
+        with deterministic_among_ranks():
+            penalty_grads: Sequence[Tensor | None] = torch.autograd.grad(
+                self._output, self._inputs, multiplier, retain_graph=True, allow_unused=True
+            )
         if all(penalty_grad is None for penalty_grad in penalty_grads):
             raise self._disconnected()
         return [

@@ -7,12 +7,14 @@ to know where a member ends, or to see it as a matrix, asks the layout.
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from itertools import accumulate, groupby, repeat, starmap
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._determinism import deterministic
 from .._tensors import Scalars, norms
 
 # Broadcasting along rows shorter than this is slower than giving each entry its own number.
@@ -169,9 +171,11 @@ class Packed(Layout):
         return part.shape
 
     def total(self, rows: Tensor) -> Tensor:
-        # Ranks must agree to the bit, and on CUDA index_add_ adds in no fixed order.
-        if not (rows.is_floating_point() and (rows.is_cpu or rows.is_cuda)):
-            return rows.new_zeros(*rows.shape[:-1], self._count).index_add_(-1, self._owners, rows)
+        is_rounded = rows.is_floating_point()
+        if not (is_rounded and (rows.is_cpu or rows.is_cuda)):  # segment_reduce serves only those.
+            totals = rows.new_zeros(*rows.shape[:-1], self._count)
+            with deterministic() if is_rounded else nullcontext():
+                return totals.index_add_(-1, self._owners, rows)
         if rows.ndim == 1:
             return _segment_sums(rows, self._lengths(1))
         # Only a flat input is fast.

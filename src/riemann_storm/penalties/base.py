@@ -1,6 +1,5 @@
 """What the update needs from a penalty."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import Scalars
+from .placement import placed
 
 
 class Penalty(ABC):
@@ -65,10 +65,6 @@ class Penalty(ABC):
     def _weights(self) -> Tensor | None:
         """A strength that is a tensor, which the user may edit in place."""
         return None
-
-    def _with_weights(self, weights: Tensor) -> "Penalty":
-        """A twin for one step, with a copy of ``_weights`` that lies where the parameters do."""
-        return self
 
     def _is_entrywise(self) -> bool:
         """Whether the dual step treats all entries alike, so that it need not know their shape."""
@@ -135,15 +131,9 @@ class ScaledPenalty(Penalty):
     def _weights(self) -> Tensor | None:
         return None if isinstance(self._strength, float) else self._strength
 
-    def _with_weights(self, weights: Tensor) -> Penalty:
-        twin = copy.copy(self)
-        twin._strength = weights
-        return twin
-
     def _strength_for(self, stack: Tensor) -> Any:
         """The strength as a number, or as a tensor of the stack's dtype and device."""
-        strength = self._strength
-        return strength if isinstance(strength, float) else strength.to(stack)
+        return placed(self._strength, stack)
 
     def _weights_fit(self, shape: tuple[int, ...]) -> bool:
         """Whether the strength broadcasts to ``shape``."""

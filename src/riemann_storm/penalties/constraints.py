@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._tensors import Scalars, widest
 from .base import axes_of, broadcasts, distinct_axes
+from .placement import placed
 from .proximal import ProximalPenalty
 from .simplex import onto_simplex
 
@@ -61,8 +62,7 @@ class Box(_Constraint):
         return self._high
 
     def _prox(self, stack: Tensor, t: Scalars) -> Tensor:
-        low, high = (b.to(stack) if isinstance(b, Tensor) else b for b in (self._low, self._high))
-        return stack.clamp(min=low).clamp_(max=high)
+        return stack.clamp(min=placed(self._low, stack)).clamp_(max=placed(self._high, stack))
 
     def _check(self, shape: torch.Size) -> None:
         for bound in (self._low, self._high):

@@ -6,6 +6,7 @@ from typing import Any, final
 import torch
 from torch import Tensor
 
+from .._determinism import deterministic_among_ranks
 from .._tensors import Scalars, widest
 from .base import Penalty
 from .proximal import VANISHING, ProximalPenalty
@@ -56,7 +57,8 @@ class Prox(ProximalPenalty):
         return torch.stack([self._point(*member) for member in members])
 
     def _point(self, v: Tensor, t: Tensor) -> Tensor:
-        point = self.prox(v, t)
+        with deterministic_among_ranks():
+            point = self.prox(v, t)
         if not isinstance(point, Tensor):
             raise TypeError(f"prox(v, t) returned {type(point).__name__}. Return a tensor.")
         if point.shape != v.shape:
@@ -109,9 +111,6 @@ class Composed:
     def _weights(self) -> Tensor | None:
         return self.penalty._weights()
 
-    def _with_weights(self, weights: Tensor) -> "Composed":
-        return Composed(self.penalty._with_weights(weights), self.fn, joint=self.joint)
-
     def _packs(self) -> bool:
         return False
 
@@ -119,7 +118,8 @@ class Composed:
         return self.penalty._scalar_strength()
 
     def _image(self, *parameters: Tensor) -> Tensor:
-        image = self.fn(*parameters)
+        with deterministic_among_ranks():
+            image = self.fn(*parameters)
         if not (isinstance(image, Tensor) and image.is_floating_point()):
             found = image.dtype if isinstance(image, Tensor) else type(image).__name__
             raise TypeError(

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._determinism import deterministic
+
 
 def onto_simplex(stack: Tensor, total: Any, dim: Sequence[int] | None = None) -> Tensor:
     """Project each group of a stack's members on ``{y >= 0, sum(y) = total}``.
@@ -16,7 +18,9 @@ def onto_simplex(stack: Tensor, total: Any, dim: Sequence[int] | None = None) ->
     # A common offset changes nothing. Removing it first keeps large entries from drowning `total`.
     rows = rows - rows.amax(1, keepdim=True)
     counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
-    thresholds = (rows.sort(descending=True).values.cumsum(1) - total) / counts
+    ordered = rows.sort(descending=True).values
+    with deterministic():  # Otherwise CUDA adds up one long row in no fixed order.
+        thresholds = (ordered.cumsum(1) - total) / counts
     rows = rows.sub_(thresholds.amax(1, keepdim=True)).relu_()
     axes, last = _axes(stack, dim)
     return rows.view(stack.movedim(axes, last).shape).movedim(last, axes)

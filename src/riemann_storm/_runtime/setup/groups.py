@@ -146,7 +146,7 @@ class Group:
 
     def setting(self) -> Setting:
         options = self.lr, self.weight_decay, self.pretrained
-        return Setting(*options, list(self.terms), self.is_composed, self.arguments())
+        return Setting(*options, self.terms, self.is_composed, self.arguments())
 
     def sparsity_of(self, position: int) -> Sparsity:
         """The group's ``Sparsity``, along the inputs of this parameter's layer."""

@@ -80,39 +80,27 @@ def _values(vectors: list[Tensor]) -> list[float]:
     return torch.cat([vector if vector.is_cpu else next(fetched) for vector in vectors]).tolist()
 
 
-def upload(
-    blocks: Sequence[Block], extras: Sequence[tuple[Tensor, Block]]
-) -> tuple[list[Plan], list[Tensor]]:
-    """One plan for each block, from its members' plans; and each extra, in the place of its block.
+def upload(blocks: Sequence[Block]) -> list[Plan]:
+    """One plan for each block, from its members' plans.
 
     A number on which the members agree stays a float, which kernels take as an argument. The
-    others travel with the extras, once for each device.
+    others travel together, once for each device.
     """
     plans: list[Any] = [block.members[0].plan for block in blocks]
-    placed: list[Any] = [tensor for tensor, _ in extras]
-    # Each item has its values, a tensor with their dtype, and the place that awaits them.
-    cargo: dict[torch.device, list[tuple[Any, Tensor, list[Any], int]]] = {}
+    # Each item has a field's values, their dtype, and the plan and the field that await them.
+    cargo: dict[torch.device, list[tuple[tuple[float, ...], torch.dtype, list[Any], int]]] = {}
     for index, block in enumerate(blocks):
         if len(block.members) > 1:
             like, merged = block.state.step_stats, list(plans[index])
             plans[index] = merged
             for field, column in enumerate(zip(*(m.plan for m in block.members), strict=True)):
                 if field >= HOST_FIELDS and column.count(column[0]) < len(column):
-                    cargo.setdefault(like.device, []).append((column, like, merged, field))
-    for index, (tensor, block) in enumerate(extras):
-        like = block.state.step_stats
-        if tensor.is_cpu and (tensor.dtype, tensor.device) != (like.dtype, like.device):
-            cargo.setdefault(like.device, []).append((tensor, like, placed, index))
+                    cargo.setdefault(like.device, []).append((column, like.dtype, merged, field))
     for device, items in cargo.items():
-        is_wide = any(like.dtype is torch.float64 for _, like, _, _ in items)
-        dtype = torch.float64 if is_wide else torch.float32
-        numbers = [value for item in items if type(item[0]) is tuple for value in item[0]]
-        parts = [item[0].flatten() for item in items if type(item[0]) is not tuple]
-        sent = torch.tensor(numbers, dtype=dtype, device="cpu")
-        sent = (torch.cat([sent, *parts]) if parts else sent).to(device, dtype)
-        shapes = [(len(own),) if type(own) is tuple else own.shape for own, *_ in items]
-        pieces = sent.split_with_sizes(list(map(math.prod, shapes)))
-        for (_, like, place, index), piece, shape in zip(items, pieces, shapes, strict=True):
-            piece = piece if piece.shape == shape else piece.view(shape)
-            place[index] = piece if like.dtype is dtype else piece.to(like.dtype)
-    return [plan if type(plan) is Plan else Plan(*plan) for plan in plans], placed
+        columns, dtypes, *_ = zip(*items, strict=True)
+        widest = torch.float64 if torch.float64 in dtypes else torch.float32
+        sent = torch.tensor(list(chain.from_iterable(columns)), dtype=widest, device=device)
+        pieces = sent.split_with_sizes(list(map(len, columns)))
+        for (_, dtype, merged, field), piece in zip(items, pieces, strict=True):
+            merged[field] = piece if dtype is widest else piece.to(dtype)
+    return [plan if type(plan) is Plan else Plan(*plan) for plan in plans]

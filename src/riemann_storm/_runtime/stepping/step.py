@@ -117,7 +117,6 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
             for view in work.views:
                 view.load(previous)
             starts = {block: block.x for block in work.blocks}
-            _replace_weights(work.setting, [own.to(first.x) for own in weights])
             work.group.schedule._prepare(work.blocks, work.setting)
         for view, block in zip(work.views, work.blocks, strict=True):
             if not runs_before_read:
@@ -129,13 +128,6 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
             if kept > _MOST_KEPT and not runs_before_read:
                 view.unload()
     return vectors
-
-
-def _replace_weights(setting: Setting, weights: list[Tensor]) -> None:
-    """Give the terms whose strength is a tensor the first of these copies, and take those out."""
-    for index, term in enumerate(setting.terms):
-        if term._weights() is not None:
-            setting.terms[index] = term._with_weights(weights.pop(0))
 
 
 def _is_sound(
@@ -188,15 +180,9 @@ def _plan(
     )
     try:
         auto.compare_parameters((work.blocks, work.setting) for work in works)
-        weights = []
         for work in (work for work in works if work.blocks):
             work.group.schedule._plan(work.blocks, work.setting)
-            tensors = (term._weights() for term in work.setting.terms)
-            weights += [(tensor, work.blocks[0]) for tensor in tensors if tensor is not None]
-        merged, placed = device_transfer.upload(blocks, weights)
-        plans = dict(zip(blocks, merged, strict=True))
-        for work in (work for work in works if work.blocks and weights):
-            _replace_weights(work.setting, placed)
+        plans = dict(zip(blocks, device_transfer.upload(blocks), strict=True))
         for work, view in fallible:
             if not view.is_loaded:
                 view.load(previous)
