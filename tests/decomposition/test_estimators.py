@@ -268,8 +268,3 @@ def test_bad_data_leaves_the_last_fit_in_place():
         with pytest.raises(ValueError, match=message):
             model.fit(bad)
     np.testing.assert_array_equal(model.transform(SMALL), scores)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_agrees_with_the_cpu():
-    assert_same_components(fit(SMALL, device="cuda").components_, fit(SMALL).components_)

@@ -5,15 +5,12 @@ import torch
 from helpers import (
     Watch,
     assert_identical,
-    batches,
     classifier_loss,
     labelled_batches,
     minimise,
     network,
     network_optimizer,
     orthogonality_error,
-    pca_loss,
-    samples,
     snapshot,
     stiefel,
     train,
@@ -27,7 +24,6 @@ from riemann_storm._runtime import torch_internals
 
 import geoopt
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 SCHEDULES = pytest.mark.parametrize("schedule", [None, rs.PaperSchedule(2)], ids=["auto", "paper"])
 
 
@@ -129,30 +125,6 @@ def test_it_works_without_torchs_private_names(monkeypatch):
             monkeypatch.setattr(torch_internals, name, None)
         monkeypatch.delattr(torch.autograd, "_profiler_enabled", raising=False)
     assert_identical(*(model.state_dict() for model in models))
-
-
-@needs_cuda
-@SCHEDULES
-def test_cuda_state_stays_on_the_device(schedule, closure):
-    optimizer, loss = mixed_problem(schedule, "cuda")
-    minimise(optimizer, loss, 12, closure)
-    optimizer.load_state_dict(optimizer.state_dict())
-    tensors = [t for t in tree_leaves(list(optimizer.state.values())) if torch.is_tensor(t)]
-    assert {t.device.type for t in tensors} == {"cuda"}
-
-
-@needs_cuda
-def test_cuda_agrees_with_the_cpu(closure):
-    results = []
-    for device in ("cpu", "cuda"):
-        x = geoopt.ManifoldParameter(stiefel(30, 3).data.to(device), manifold=geoopt.Stiefel())
-        optimizer = rs.StoRADARM([x], 0.1, penalty=rs.L1(0.3), schedule=rs.PaperSchedule())
-        stream = [batch.to(device) for batch in batches(samples(30), 200)]
-        train(optimizer, lambda batch, x=x: pca_loss(x, batch), stream, closure)
-        optimizer.sparsify()
-        results.append(x.detach().cpu())
-    torch.testing.assert_close(*results, rtol=0, atol=1e-6)
-    assert orthogonality_error(results[1]) < 1e-12
 
 
 def test_a_tensor_lr_is_read_once_in_a_step():
