@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint gpu
 
 demo: .venv/demo-installed
 	$(BIN)/python examples/sparse_pca.py
@@ -14,6 +14,10 @@ lint: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
+
+# This needs no .venv, so it also runs on a machine that has torch and no network.
+gpu:
+	$(PYTHON) benchmarks/gpu.py
 
 .venv/%-installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -7,6 +7,7 @@ import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ Row = TypeVar("Row", bound=tuple)
 Value = TypeVar("Value")
 GridPoint = tuple[int, ...]
 _RUN = 30
+CPU = torch.device("cpu")
 #: The rows behind the manual's tables.
 PUBLISHED = Path(__file__).parents[1] / "docs" / "benchmarks" / "data"
 
@@ -24,6 +26,25 @@ def _processor() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
     return named[1] if named else platform.processor() or platform.machine()
+
+
+def _name_of(device: torch.device) -> str:
+    module = torch.get_device_module(device)
+    return module.get_device_name(device) if hasattr(module, "get_device_name") else device.type
+
+
+def clock(device: torch.device) -> float:
+    """The time in seconds, once the device has finished its work."""
+    if device.type != "cpu":
+        torch.get_device_module(device).synchronize(device)
+    return time.perf_counter()
+
+
+def repeated(step: Callable[[], object], count: int, device: torch.device) -> None:
+    """Take that many steps, and wait until the device has finished them."""
+    for _ in range(count):
+        step()
+    clock(device)
 
 
 def timed(task: Callable[..., Value], *arguments: object) -> tuple[Value, float]:
@@ -59,17 +80,11 @@ class Pace(NamedTuple):
         ours: Callable[[], object],
         rival: Callable[[], object],
         seconds: float = 1.5,
-        wait: Callable[[], object] = lambda: None,
+        device: torch.device = CPU,
     ) -> "Pace":
-        """Some of our work comes only every few steps, so a sample is a run of steps.
-
-        It ends with ``wait``, which lets a device finish.
-        """
+        """Some of our work comes only every few steps, so a sample is a run of steps."""
         steps = {"ours": ours, "rival": rival}
-        runs = {
-            name: lambda s=step: [*(s() for _ in range(_RUN)), wait()]
-            for name, step in steps.items()
-        }
+        runs = {name: partial(repeated, step, _RUN, device) for name, step in steps.items()}
         return cls(**{name: time / _RUN for name, time in median_times(runs, seconds, 7).items()})
 
 
@@ -96,6 +111,14 @@ def megabytes(field: str) -> float:
 
 def reset_peak_memory() -> None:
     Path("/proc/self/clear_refs").write_text("5")
+
+
+def peak_allocated(device: torch.device, task: Callable[[], object]) -> int:
+    """The most bytes that the task holds at once on an accelerator."""
+    torch.accelerator.reset_peak_memory_stats(device)
+    before = torch.accelerator.memory_allocated(device)
+    task()
+    return torch.accelerator.max_memory_allocated(device) - before
 
 
 def best_on_grid(score: Callable[[GridPoint], float], start: GridPoint) -> GridPoint:
@@ -136,8 +159,7 @@ class Parser(argparse.ArgumentParser):
         if starts:
             self.add_argument("--starts", type=positive, default=starts, help="the seeds to run")
         if device:
-            text = "such as cuda or mps; give each device its own --output"
-            self.add_argument("--device", type=torch.device, default="cpu", help=text)
+            self.add_argument("--device", type=_available, default="cpu", help="such as cuda")
         text = "the folder for the raw rows, from which a run also resumes"
         self.add_argument("--output", type=Path, default="results", help=text)
         text = "run the rivals' tuning again, instead of reading it from the published rows"
@@ -147,7 +169,9 @@ class Parser(argparse.ArgumentParser):
         """Read the options, use one thread by default, and say what the figures are measured on."""
         options = self.parse_args(argv)
         torch.set_num_threads(threads := getattr(options, "threads", 1))
-        print(f"{_processor()}, threads: {threads}, torch {torch.__version__}\n", flush=True)
+        device = getattr(options, "device", CPU)
+        hardware = _processor() if device.type == "cpu" else f"{_name_of(device)}, {_processor()}"
+        print(f"{hardware}, threads: {threads}, torch {torch.__version__}\n", flush=True)
         return options
 
 
@@ -157,23 +181,34 @@ def positive(text: str) -> int:
     return count
 
 
+def _available(text: str) -> torch.device:
+    try:
+        return torch.empty(0, device=text).device
+    except (RuntimeError, AssertionError) as error:
+        raise argparse.ArgumentTypeError(f"{text} is not available here") from error
+
+
 class _Retune(argparse.Action):
     def __call__(self, *_: object) -> None:
         Results.reads_published = False
 
 
 class Results(Generic[Row]):
-    """Rows by name, kept in a file with one JSON line each, so that a run can resume."""
+    """Rows by name, kept in a file with one JSON line each, so that a run can resume.
+
+    On an accelerator the device's name is part of each key, so no other device's row is reused.
+    """
 
     reads_published = True
 
-    def __init__(self, path: Path, kind: type[Row]) -> None:
+    def __init__(self, path: Path, kind: type[Row], device: torch.device = CPU) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         self._path, self._rows = path, _read(path, kind)
+        self._suffix = "" if device.type == "cpu" else f" | {_name_of(device)}"
         self._published = _read(PUBLISHED / path.name, kind) if self.reads_published else {}
 
     def get(self, name: str, run: Callable[..., Row], *arguments: object) -> Row:
-        if name not in self._rows:
+        if (name := name + self._suffix) not in self._rows:
             row = self._rows[name] = run(*arguments)
             with self._path.open("a") as file:
                 file.write("\n" + json.dumps([name, row._asdict()]))
@@ -181,7 +216,7 @@ class Results(Generic[Row]):
 
     def rival(self, name: str, run: Callable[..., Row], *arguments: object) -> Row:
         """For a row that depends neither on our code nor on the clock. A published one will do."""
-        return self.get(name, lambda: self._published.get(name) or run(*arguments))
+        return self.get(name, lambda: self._published.get(name + self._suffix) or run(*arguments))
 
 
 def _read(path: Path, kind: type[Row]) -> dict[str, Row]:

@@ -22,6 +22,7 @@ MODULES = {
     "few_loadings": "fits.few_loadings",
     "positive": "fits.positive",
     "step_cost": "step.cost",
+    "models": "step.models",
     "memory": "step.memory",
     "operations": "step.operations",
     "sharding": "step.sharding",

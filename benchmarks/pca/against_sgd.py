@@ -8,30 +8,32 @@ import argparse
 import functools
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from harness import Parser, Results, best_on_grid, print_table, state_size
+from harness import Parser, Results, best_on_grid, positive, print_table, state_size
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from pca import problems
 from pca.problems import Problem
+from pca.projected_sgd import in_cuda_graph, projected_sgd
 from pca.traces import Trace, mean_curve, record
 from riemann_storm import StoRADARM
-from riemann_storm.geometry.qr import cholesky_qr, householder_qr
 
 import geoopt
 
 BARE, CLOSURE, PAPER = "StoRADARM step()", "StoRADARM step(closure)", "StoRADARM PaperSchedule"
 REORTHONORMALISED, SOFT = "SGD + QR", "SGD + soft constraint"
+GRAPHED = "SGD + QR in a CUDA graph"
 RIEMANNIAN_SGD, ADAM = "RiemannianSGD", "RiemannianAdam"
 OURS = (BARE, CLOSURE, PAPER)
 # Where the search for each rival's rate starts.
-RIVALS = {REORTHONORMALISED: 3e-3, SOFT: 1e-3, RIEMANNIAN_SGD: 3e-3, ADAM: 3.0}
+RIVALS = {REORTHONORMALISED: 3e-3, GRAPHED: 3e-3, SOFT: 1e-3, RIEMANNIAN_SGD: 3e-3, ADAM: 3.0}
 GRID_FACTOR = math.sqrt(10)
 ZEROS = ("exact_zeros", "near_zeros")
 
@@ -46,83 +48,114 @@ class Entry(NamedTuple):
         return float(np.mean([trace.objective for trace in self.traces]))
 
 
-def make_optimizer(method: str, problem: Problem, x: Tensor, lr: float) -> torch.optim.Optimizer:
-    if method in OURS:
-        schedule = problem.published_schedule if method == PAPER else None
-        return StoRADARM([x], penalty=problem.penalty, schedule=schedule)
-    if method == ADAM:
-        return geoopt.optim.RiemannianAdam([x], lr)
-    kind = geoopt.optim.RiemannianSGD if method == RIEMANNIAN_SGD else torch.optim.SGD
-    return kind([x], lr, momentum=0.9)
+class Race(NamedTuple):
+    """What is run. The command line can change the last two."""
+
+    cases: list[problems.Case]
+    methods: list[str]
+    batch_size: int
+    seconds: float
+    starts: int
 
 
-def backward(method: str, problem: Problem, x: Tensor, batch: Tensor) -> None:
-    scores = batch @ x
-    loss = scores.square().sum() * (-0.5 / len(batch))
-    if method in (SOFT, REORTHONORMALISED):
-        # This term of the reconstruction error vanishes on the manifold. It keeps the
-        # gradient tangent, which an optimizer that knows no manifold depends on.
-        excess = x.T @ x - torch.eye(problem.rank)
-        loss = loss + 0.5 * (scores @ excess * scores).sum() / len(batch)
-    if method == SOFT:
-        loss = loss + 0.25 * problem.curvature * excess.square().sum()
-    if method in RIVALS:
-        sizes = x.norm(dim=1) if problem.by_rows else x.abs()
-        loss = loss + problem.penalty.strength * sizes.sum()
-    x.grad = None
-    loss.backward()
+class Runner:
+    """One method from one start."""
 
+    def __init__(
+        self, method: str, problem: Problem, lr: float, seed: int, batch_size: int
+    ) -> None:
+        self._method, self._problem, self._lr, self._batch_size = method, problem, lr, batch_size
+        self._x = geoopt.ManifoldParameter(problem.start(seed), manifold=geoopt.EuclideanStiefel())
+        self.optimizer = self._new_optimizer()
+        if method == GRAPHED:
+            self._replay = in_cuda_graph(
+                self.optimizer, lambda: self._backward(problem.batch(batch_size))
+            )
 
-def iterates(
-    method: str, problem: Problem, optimizer: torch.optim.Optimizer, seconds: float
-) -> Iterator[Tensor]:
-    (group,) = optimizer.param_groups
-    (x,), lr, began = group["params"], group["lr"], time.perf_counter()
-    while True:
-        if method in RIVALS:
-            progress = min((time.perf_counter() - began) / seconds, 1)
-            group["lr"] = lr * (1 + math.cos(math.pi * progress)) / 2
-        closure = functools.partial(backward, method, problem, x, problem.batch())
-        if method in (CLOSURE, PAPER):
-            optimizer.step(closure)
+    def _new_optimizer(self) -> torch.optim.Optimizer:
+        method, problem, x, lr = self._method, self._problem, self._x, self._lr
+        if method in OURS:
+            schedule = problem.published_schedule if method == PAPER else None
+            return StoRADARM([x], penalty=problem.penalty, schedule=schedule)
+        if method == REORTHONORMALISED:
+            return projected_sgd(x, lr)
+        if method == GRAPHED:
+            return projected_sgd(x, torch.tensor(lr, device=x.device))
+        if method == ADAM:
+            return geoopt.optim.RiemannianAdam([x], lr)
+        kind = geoopt.optim.RiemannianSGD if method == RIEMANNIAN_SGD else torch.optim.SGD
+        return kind([x], lr, momentum=0.9)
+
+    def _backward(self, batch: Tensor) -> None:
+        problem, x = self._problem, self._x
+        scores = batch @ x
+        loss = scores.square().sum() * (-0.5 / len(batch))
+        if self._method == SOFT:
+            # The first term belongs to the reconstruction error, and vanishes on the manifold. It
+            # keeps the gradient tangent, which an optimizer that knows no manifold depends on.
+            excess = x.T @ x - torch.eye(problem.rank, device=x.device)
+            loss = loss + 0.5 * (scores @ excess * scores).sum() / len(batch)
+            loss = loss + 0.25 * problem.curvature * excess.square().sum()
+        if self._method in RIVALS:
+            sizes = x.norm(dim=1) if problem.by_rows else x.abs()
+            loss = loss + problem.penalty.strength * sizes.sum()
+        x.grad = None
+        loss.backward()
+
+    def _step(self, progress: float) -> None:
+        lr = self._lr * (1 + math.cos(math.pi * progress)) / 2
+        if self._method == GRAPHED:
+            self.optimizer.param_groups[0]["lr"].fill_(lr)
+            self._replay()
+            return
+        if self._method in RIVALS:
+            self.optimizer.param_groups[0]["lr"] = lr
+        closure = functools.partial(self._backward, self._problem.batch(self._batch_size))
+        if self._method in (CLOSURE, PAPER):
+            self.optimizer.step(closure)
         else:
             closure()
-            optimizer.step()
-        if method == REORTHONORMALISED:  # with our own fast kernel wherever it is accurate
-            z, is_near = x.data[None], x.data.norm() ** 2 < problem.rank + 50
-            z.copy_(cholesky_qr(z)[0] if is_near else householder_qr(z))
-        yield x
+            self.optimizer.step()
+
+    def _iterates(self, seconds: float) -> Iterator[Tensor]:
+        began = time.perf_counter()
+        while True:
+            self._step(min((time.perf_counter() - began) / seconds, 1))
+            yield self._x
+
+    def run(self, seconds: float) -> Trace:
+        finish = self.optimizer.sparsify if self._method in OURS else lambda: None
+        return record(self._problem, self._iterates(seconds), seconds, finish)
 
 
-def prepared(method: str, problem: Problem, lr: float, seed: int) -> torch.optim.Optimizer:
-    x = geoopt.ManifoldParameter(problem.start(seed), manifold=geoopt.EuclideanStiefel())
-    return make_optimizer(method, problem, x, lr)
+def compete(
+    case: problems.Case, problem: Problem, race: Race, results: Results
+) -> dict[str, Entry]:
+    def run(method: str, lr: float, seed: int) -> Trace:
+        return Runner(method, problem, lr, seed, race.batch_size).run(race.seconds)
 
-
-def run(method: str, problem: Problem, lr: float, seed: int, seconds: float) -> Trace:
-    optimizer = prepared(method, problem, lr, seed)
-    finish = optimizer.sparsify if method in OURS else lambda: None
-    return record(problem, iterates(method, problem, optimizer, seconds), seconds, finish)
-
-
-def compete(case: problems.Case, results: Results, options: argparse.Namespace) -> dict[str, Entry]:
-    problem = problems.build(case, options.data, torch.float32)
+    @functools.cache
+    def warmed_up(method: str) -> torch.optim.Optimizer:
+        """Whatever loads at its first use, as a GPU's kernels do, stays off the clock."""
+        trial = Runner(method, problem, RIVALS.get(method, 1.0), 0, race.batch_size)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "sparsify")
+            trial.run(race.seconds / 10)
+        return trial.optimizer
 
     def entry(method: str, lr: float) -> Entry:
-        trial = prepared(method, problem, lr, 0)
-        next(iterates(method, problem, trial, 1))  # it also warms the caches
-        name = f"{case} | {method} | {lr:.1e} | {options.seconds}"
-        traces = [
-            results.get(f"{name} | {seed}", run, method, problem, lr, seed, options.seconds)
-            for seed in range(options.starts)
-        ]
-        return Entry(lr, traces, state_size(trial))
+        memory, name = (
+            state_size(warmed_up(method)),
+            f"{case} | {method} | {lr:.1e} | {race.seconds}",
+        )
+        traces = [results.get(f"{name} | {s}", run, method, lr, s) for s in range(race.starts)]
+        return Entry(lr, traces, memory)
 
     def tuned(method: str) -> Entry:
         at = functools.cache(lambda power: entry(method, RIVALS[method] * GRID_FACTOR**power))
         return at(*best_on_grid(lambda powers: at(*powers).objective, (0,)))
 
-    return {method: entry(method, 1.0) for method in OURS} | {m: tuned(m) for m in RIVALS}
+    return {m: entry(m, 1.0) if m in OURS else tuned(m) for m in race.methods}
 
 
 def report(tables: dict[problems.Case, dict[str, Entry]]) -> None:
@@ -145,13 +178,15 @@ def report(tables: dict[problems.Case, dict[str, Entry]]) -> None:
     rows = (row(case, *item) for case, table in tables.items() for item in table.items())
     print_table([*header, "gradients", "state / weights"], rows)
 
-    gaps = {
-        str(case): [t[m].objective / min(t[r].objective for r in RIVALS) - 1 for m in OURS]
-        for case, t in tables.items()
-    }
+    def gaps_of(table: dict[str, Entry]) -> list[float]:
+        best = min(entry.objective for method, entry in table.items() if method in RIVALS)
+        return [table[method].objective / best - 1 for method in ours]
+
+    ours = [method for method in next(iter(tables.values())) if method in OURS]
+    gaps = {str(case): gaps_of(table) for case, table in tables.items()}
     gaps["mean"] = np.mean(list(gaps.values()), axis=0)
     rows = ([name, *(f"{gap:+.2%}" for gap in values)] for name, values in gaps.items())
-    print_table(["objective over the best rival's", *OURS], rows)
+    print_table(["objective over the best rival's", *ours], rows)
 
 
 def gradients_per_step(method: str) -> int:
@@ -181,14 +216,33 @@ def plot(tables: dict[problems.Case, dict[str, Entry]], axis: str, path: Path) -
     figure.savefig(path, dpi=100)
 
 
+def race_for(options: argparse.Namespace) -> Race:
+    race = Race(problems.SIX_CASES, [*OURS, *RIVALS], problems.BATCH_SIZE, 1.0, 6)
+    if options.large:  # These methods fit into the minutes that `make gpu` has.
+        race = Race(problems.LARGE_CASES, [BARE, REORTHONORMALISED, GRAPHED, ADAM], 1024, 2.0, 2)
+    if options.tiny:
+        race = Race([problems.Case("photos", 16, 2, 0.2)], [BARE, REORTHONORMALISED], 8, 0.01, 1)
+    return race._replace(
+        cases=[case for case in race.cases if problems.is_available(case.data, options.data)],
+        methods=[m for m in race.methods if m != GRAPHED or options.device.type == "cuda"],
+        seconds=options.seconds or race.seconds,
+        starts=options.starts or race.starts,
+    )
+
+
 def main(argv: list[str] | None = None) -> None:
-    parser = Parser(__doc__, starts=6)
+    parser = Parser(__doc__, device=True)
     problems.add_data_option(parser)
-    parser.add_argument("--seconds", type=float, default=1.0, help="for each run")
+    parser.add_argument("--large", action="store_true", help="two problems of a size for a GPU")
+    parser.add_argument("--tiny", action="store_true", help="one small problem, as a test")
+    parser.add_argument("--seconds", type=float, help="for each run: 1, or 2 with --large")
+    parser.add_argument("--starts", type=positive, help="the seeds to run: 6, or 2 with --large")
     options = parser.start(argv)
-    results = Results(options.output / "against_sgd.jsonl", Trace)
-    cases = [case for case in problems.SIX_CASES if problems.is_available(case.data, options.data)]
-    tables = {case: compete(case, results, options) for case in cases}
+    results = Results(options.output / "against_sgd.jsonl", Trace, options.device)
+    race, tables = race_for(options), {}
+    for case in race.cases:
+        problem = problems.build(case, options.data, torch.float32, device=options.device)
+        tables[case] = compete(case, problem, race, results)
     report(tables)
     plot(tables, "seconds", options.output / "objective_by_time.png")
     plot(tables, "steps", options.output / "objective_by_gradients.png")

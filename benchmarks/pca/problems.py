@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import scipy.io
 import torch
+from harness import CPU
+from sklearn.datasets import load_sample_images
 from torch import Tensor
 
 from riemann_storm import L1, GroupL1, PaperSchedule
@@ -18,7 +20,7 @@ REAL_DATA = ("COIL20", "colon", "Isolet")
 
 
 class Case(NamedTuple):
-    """``data`` is one of ``REAL_DATA``, or "synthetic" or "stream" with ``features`` columns."""
+    """``data`` is in ``REAL_DATA``, or "synthetic", "stream" or "photos" with that many columns."""
 
     data: str
     features: int
@@ -39,6 +41,8 @@ SIX_CASES = [
     Case("COIL20", 1024, 10, 1.0, by_rows=True),
     Case("synthetic", 400, 12, 1.0, by_rows=True),
 ]
+# Patches of 64 x 64 pixels, whose products are large enough for a GPU to matter.
+LARGE_CASES = [Case("photos", 4096, 128, 0.2), Case("photos", 4096, 64, 0.5, by_rows=True)]
 
 
 class Problem:
@@ -58,10 +62,12 @@ class Problem:
     def start(self, seed: int) -> Tensor:
         """A random point. The seed also fixes the batches that follow."""
         torch.manual_seed(seed)
-        return torch.linalg.qr(torch.randn(self.data.shape[1], self.rank, dtype=self.data.dtype)).Q
+        noise = torch.randn(self.data.shape[1], self.rank, dtype=self.data.dtype)
+        return torch.linalg.qr(noise).Q.to(self.data.device)
 
     def batch(self, size: int = BATCH_SIZE) -> Tensor:
-        return self.data.index_select(0, torch.randint(len(self.data), (size,)))
+        rows = torch.randint(len(self.data), (size,), device=self.data.device)
+        return self.data.index_select(0, rows)
 
     def large_batch(self) -> Tensor:
         return self.data
@@ -114,6 +120,17 @@ def synthetic(count: int, features: int, seed: int) -> Tensor:
     return standardised(left * values.sort().values @ right)
 
 
+def photos(count: int, side: int, device: torch.device) -> Tensor:
+    """Random squares from scikit-learn's two photographs, in grey and less their means."""
+    generator, patches = torch.Generator().manual_seed(0), []
+    for photo in load_sample_images().images:
+        windows = torch.tensor(photo.mean(2), device=device).unfold(0, side, 1).unfold(1, side, 1)
+        corners = (torch.randint(n, (count // 2,), generator=generator) for n in windows.shape[:2])
+        patches.append(windows[tuple(corners)].flatten(1))
+    data = torch.cat(patches)
+    return standardised(data - data.mean(1, keepdim=True))
+
+
 def real_data(name: str, folder: Path) -> Tensor:
     path = folder / f"{name}.mat"
     try:
@@ -125,15 +142,19 @@ def real_data(name: str, folder: Path) -> Tensor:
     return standardised(data)
 
 
-def build(case: Case, folder: Path | None, dtype: torch.dtype, seed: int = 0) -> Problem:
+def build(
+    case: Case, folder: Path | None, dtype: torch.dtype, seed: int = 0, device: torch.device = CPU
+) -> Problem:
     """``seed`` picks the synthetic data."""
     if case.data in REAL_DATA:
         data = real_data(case.data, folder)
+    elif case.data == "photos":
+        data = photos(20_000, math.isqrt(case.features), device)
     else:
         data = synthetic(200 if case.data == "stream" else 10_000, case.features, seed)
     strength = case.mu * (math.sqrt(case.rank + math.log(data.shape[1])) if case.by_rows else 1)
     kind = StreamingProblem if case.data == "stream" else Problem
-    return kind(data.to(dtype), case.rank, strength, case.by_rows)
+    return kind(data.to(device, dtype), case.rank, strength, case.by_rows)
 
 
 def add_data_option(parser: argparse.ArgumentParser) -> None:

@@ -1,11 +1,11 @@
 """Timed runs."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from harness import clock
 from torch import Tensor
 
 from pca.problems import Problem
@@ -46,16 +46,21 @@ def record(
     Points are copied at growing intervals and scored afterwards, off the clock. One that has
     left the manifold is scored at the nearest feasible point.
     """
-    marks, due, capped, began = [], 0.0, False, time.perf_counter()
+    device = problem.data.device
+    # Reading the clock waits for an accelerator, which would hold up a method that never does.
+    interval = 1 if device.type == "cpu" else 10
+    marks, due, capped, began = [], 0.0, False, clock(device)
     for step, x in enumerate(iterates, 1):
-        elapsed = time.perf_counter() - began
+        if step % interval:
+            continue
+        elapsed = clock(device) - began
         if capped := elapsed >= cap:
             break
         if elapsed >= due:
             marks.append((elapsed, step, x.detach().clone()))
             due = 1.08 * elapsed + 0.005
     finish()
-    marks.append((time.perf_counter() - began, step, x := x.detach().clone()))
+    marks.append((clock(device) - began, step, x := x.detach().clone()))
 
     def score(x: Tensor) -> float:
         if not x.isfinite().all():

@@ -39,10 +39,6 @@ def stepper(
     return step
 
 
-def waiting(device: torch.device) -> Callable[[], None]:
-    return torch.get_device_module(device).synchronize
-
-
 def pca_gradient(x: Tensor) -> Tensor:
     batch = torch.randn(*x.shape[:-2], 2 * x.shape[-1], x.shape[-2])
     return -batch.mT @ (batch @ x)
@@ -74,7 +70,7 @@ def on_pca(
     else:
         other = stepper(geoopt.optim.RiemannianAdam(theirs, 0.01), theirs, batches)
     optimizer = StoRADARM(own, penalty=None if rival == "POGO" else L1(0.1))
-    return Pace.of(stepper(optimizer, own, batches), other, seconds, waiting(device))
+    return Pace.of(stepper(optimizer, own, batches), other, seconds, device)
 
 
 def on_network(name: str, seconds: float, device: torch.device) -> Pace:
@@ -93,7 +89,7 @@ def on_network(name: str, seconds: float, device: torch.device) -> Pace:
     optimizer = StoRADARM([{"params": penalised, "penalty": L1(task.strength)}, {"params": rest}])
     theirs = [nn.Parameter(p.detach().flatten(1).clone()) for p in own]
     muon = stepper(torch.optim.Muon(theirs), theirs, [[g.flatten(1) for g in b] for b in batches])
-    return Pace.of(stepper(optimizer, own, batches), muon, seconds, waiting(device))
+    return Pace.of(stepper(optimizer, own, batches), muon, seconds, device)
 
 
 def on_transformer(case: str, seconds: float, device: torch.device) -> Pace:
@@ -106,7 +102,7 @@ def on_transformer(case: str, seconds: float, device: torch.device) -> Pace:
         batches += [[-g for g in batch] for batch in batches]
         return stepper(operations.optimizer_for(model, case), own, batches)
 
-    return Pace.of(steps(case), steps("orthogonal"), seconds, waiting(device))
+    return Pace.of(steps(case), steps("orthogonal"), seconds, device)
 
 
 def _mlp() -> list[dict]:
@@ -161,7 +157,7 @@ def on_noise(name: str, seconds: float, device: torch.device) -> Pace:
         parameter.data = parameter.data.to(device)
     ours, rival = StoRADARM(groups), case.rival(theirs)
     steps = stepper(ours, own, batches), stepper(rival, theirs, batches)
-    return Pace.of(*steps, seconds, waiting(device))
+    return Pace.of(*steps, seconds, device)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -169,7 +165,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--seconds", type=float, default=1.5, help="for each figure")
     parser.add_argument("--threads", type=positive, default=1)
     options = parser.start(argv)
-    results = Results(options.output / "step_cost.jsonl", Pace)
+    results = Results(options.output / "step_cost.jsonl", Pace, options.device)
 
     def cells(name: str, measure: Callable[..., Pace], *arguments: object) -> list[str]:
         key = f"{name} | {options.threads}"

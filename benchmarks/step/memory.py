@@ -8,7 +8,7 @@ import multiprocessing
 from typing import NamedTuple
 
 import torch
-from harness import Parser, Results, megabytes, print_table, reset_peak_memory
+from harness import Parser, Results, megabytes, peak_allocated, print_table, reset_peak_memory
 from torch import nn
 
 from riemann_storm import L1, Sparsity, StoRADARM
@@ -64,12 +64,8 @@ def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.de
         parameter.grad = torch.randn_like(parameter)
     train([weights.pop(0)])  # loads the libraries
     if device.type != "cpu":
-        torch.accelerator.reset_peak_memory_stats()
-        before = torch.accelerator.memory_allocated()
-        train(weights)
-        return Peak(
-            (torch.accelerator.max_memory_allocated() - before) / sum(p.nbytes for p in weights)
-        )
+        peak = peak_allocated(device, lambda: train(weights))
+        return Peak(peak / sum(p.nbytes for p in weights))
     reset_peak_memory()
     before = megabytes("VmRSS")
     train(weights)
@@ -78,7 +74,7 @@ def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.de
 
 def main(argv: list[str] | None = None) -> None:
     options = Parser(__doc__, device=True).start(argv)
-    results = Results(options.output / "memory.jsonl", Peak)
+    results = Results(options.output / "memory.jsonl", Peak, options.device)
 
     def row(count: int, side: int, orthogonal: bool) -> list[str]:
         label = f"{count} of {side} x {side}" + ", orthogonal" * orthogonal

@@ -110,7 +110,7 @@ def count(network: str, case: str, device: torch.device) -> Count:
 
 def main(argv: list[str] | None = None) -> None:
     options = Parser(__doc__, device=True, networks=NETWORKS, cases=PENALTIES).start(argv)
-    results = Results(options.output / "operations.jsonl", Count)
+    results = Results(options.output / "operations.jsonl", Count, options.device)
 
     def row(network: str, case: str) -> list[str]:
         found = results.get(f"{network} | {case}", count, network, case, options.device)

@@ -103,7 +103,8 @@ def test_tiny_benchmarks_run_and_resume(tmp_path, monkeypatch, capsys):
         against_sgd.main(["--seconds", "0.02", "--starts", "1", "--output", str(tmp_path)])
         outputs.append(capsys.readouterr())
     assert outputs[0] == outputs[1]  # timings repeat only if they were read back
-    assert all(name in outputs[0].out for name in ("291.7", *paper.METHODS, *against_sgd.RIVALS))
+    on_a_cpu = against_sgd.RIVALS.keys() - {against_sgd.GRAPHED}
+    assert all(name in outputs[0].out for name in ("291.7", *paper.METHODS, *on_a_cpu))
     assert "COIL20.mat" in outputs[0].err
     assert len(list(tmp_path.glob("*.png"))) == 3
 
