@@ -8,6 +8,7 @@ import pytest
 import torch
 from fits.few_loadings import greedy
 from helpers import Watch
+from scipy.optimize import minimize
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
@@ -206,3 +207,28 @@ def test_a_count_keeps_to_max_iter_and_ignores_the_default_device():
     data = np.random.default_rng(0).normal(size=(60, 12))
     with torch.device("meta"):
         assert 0 < SparsePCA(2, n_nonzero=3, max_iter=20).fit(data).n_iter_ <= 20
+
+
+@pytest.mark.parametrize("seed", [101, 102, 104, 109])
+def test_planted_loadings_that_overlap_keep_as_much_as_their_supports_allow(seed):
+    random, planted = np.random.default_rng(seed), np.zeros((3, 30))
+    for index, row in enumerate(planted):
+        row[4 * index : 4 * index + 10] = random.uniform(0.3, 1, 10) * random.choice([-1, 1], 10)
+    planted /= np.linalg.norm(planted, axis=1, keepdims=True)
+    data = random.normal(size=(50, 3)) * [4, 2, 1] @ planted
+    shares = np.cov(data.T) / np.cov(data.T).trace()
+
+    def loadings(values):
+        np.place(full := np.zeros_like(planted), planted != 0, values)
+        return full
+
+    def errors(values):
+        return (loadings(values) @ loadings(values).T - np.eye(3))[np.triu_indices(3)]
+
+    feasible = minimize(
+        lambda values: -np.trace(loadings(values) @ shares @ loadings(values).T),
+        planted[planted != 0],
+        constraints={"type": "eq", "fun": errors},
+    )
+    assert abs(errors(feasible.x)).max() < 1e-5
+    assert SparsePCA(3, n_nonzero=10, random_state=0).fit(data).score(data) > -feasible.fun - 0.005

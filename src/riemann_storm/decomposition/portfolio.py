@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry.polar import polar
 from .covariance import Covariance, Summary
+from .rotations import sparsest_rotation
 from .solver import Solution
 from .sources import Matrix, Source
 from .subsets import Search
@@ -40,12 +42,20 @@ def best_of_both(
     summary: Summary,
     random: np.random.RandomState,
 ) -> Solution:
-    """The best of the iteration's ``first`` result, the search's, and the iteration's from that."""
+    """The best of the iteration's ``first`` result, the search's, and the iteration's from that.
+
+    The iteration also runs from a rotation of the principal axes, if that promises more.
+    """
     found = search(first.loadings, target, covariance, summary, random)
     # On given rows the search's answer is exact. Single loadings can still gain by overlapping.
     others = [] if target.by_rows and found.any(1).sum() >= target.keep else [iterate(found)]
     candidates = [Solution(found, 0, True), first, *others]
     best = max(candidates, key=lambda solution: covariance.along(solution.loadings))
+    if not target.by_rows and (rank := found.shape[1]) > 1:
+        rotated = sparsest_rotation(summary.axes[:, :rank], target.counts(rank), random)
+        if covariance.along(guess := polar(rotated)) > covariance.along(best.loadings):
+            others.append(iterate(guess))
+            best = max(best, others[-1], key=lambda solution: covariance.along(solution.loadings))
     steps = max(run.steps for run in (first, *others))
     return Solution(best.loadings, steps, best.converged or any(o.converged for o in others))
 
