@@ -37,8 +37,6 @@ class Sparse(NamedTuple):
     zeros: Tensor | None
     #: Whether nearly all of them fit.
     complete: bool
-    #: The largest distance of an entry from the set on which the penalties are finite.
-    outside: float
 
 
 def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Sparse:
@@ -72,8 +70,7 @@ def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) ->
         if isinstance(c.penalty, ProximalPenalty)
     ]:
         point = feasibility.inside_flat(point, zeros, [term for term, _ in split], split[0][1])
-    outside = feasibility.distance_outside(penalties, point)
-    return Sparse(point, None if zeros is None else zeros & (point == 0), complete, outside)
+    return Sparse(point, None if zeros is None else zeros & (point == 0), complete)
 
 
 def _proposed_zeros(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Tensor | None:

@@ -14,10 +14,10 @@ class SparsifyReport:
         zeros: the share of entries that are now exactly zero.
         distance: how far the parameter moved, in the Frobenius norm.
         violation: the largest error in a constraint: the manifold's, such as ``|X'X - I|``, or
-            ``outside``.
+            ``outside``. It is NaN if the parameter is not finite.
         complete: False if over 2% of the penalty's zeros did not fit near the parameter, if any
             zero of a ``within`` or ``block`` pattern did not, if a ramp is not over, or if the
-            parameter is outside a penalty's set by more than rounding.
+            parameter is not finite or is outside a penalty's set by more than rounding.
         outside: the largest distance of an entry from the set of a ``Box``, a ``Simplex`` or a
             ``Prox``. Where that set and the manifold disagree, the manifold holds.
     """

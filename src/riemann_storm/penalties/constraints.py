@@ -15,7 +15,7 @@ from .proximal import ProximalPenalty
 from .simplex import onto_simplex
 
 
-class _Constraint(ProximalPenalty):
+class Constraint(ProximalPenalty):
     """``h`` is 0 inside the set, up to rounding, and infinite outside. Its prox is a projection."""
 
     def _total(self, stack: Tensor) -> Tensor:
@@ -26,10 +26,12 @@ class _Constraint(ProximalPenalty):
 
 def rounding_of(x: Tensor) -> Tensor:
     """How far rounding can leave an entry of ``x`` outside a set that it should lie in."""
-    return 16 * torch.finfo(x.dtype).eps * x.abs().max()
+    info = torch.finfo(x.dtype)
+    # Half-precision weights are rounded once, from a point that was worked out in float32.
+    return (1 if info.bits == 16 else 16) * info.eps * x.abs().max().clamp_min(info.tiny)
 
 
-class Box(_Constraint):
+class Box(Constraint):
     """The constraint ``low <= x <= high`` on each entry. ``Box(0)`` keeps weights non-negative.
 
     Args:
@@ -95,18 +97,26 @@ def _checked_bound(name: str, bound: object, default: float) -> float | Tensor:
     return own
 
 
-class Simplex(_Constraint):
-    """The constraint that entries are non-negative, and add up to ``total`` along ``dim``.
+class Simplex(Constraint):
+    """The constraint that entries are at least ``low``, and add up to ``total`` along ``dim``.
 
     Args:
         total: a positive number.
         dim: the axis, or axes, of each sum. The default takes the rows of a matrix.
+        low: the least entry. At 0 the weights get exact zeros, so give a small positive number
+            if the loss takes their logarithm.
     """
 
-    def __init__(self, total: float = 1.0, dim: int | Sequence[int] = -1) -> None:
+    # Pickles from before this option lack it.
+    _low: float = 0.0
+
+    def __init__(self, total: float = 1.0, dim: int | Sequence[int] = -1, low: float = 0.0) -> None:
         if not (isinstance(total, Real) and 0 < float(total) < math.inf):
             raise ValueError(f"The total of Simplex must be a positive number, not {total!r}.")
+        if not (isinstance(low, Real) and math.isfinite(low)):
+            raise ValueError(f"The low of Simplex must be a finite number, not {low!r}.")
         self._sum: float = float(total)
+        self._low = float(low)
         self._dim: tuple[int, ...] = axes_of(dim)
 
     @property
@@ -117,14 +127,29 @@ class Simplex(_Constraint):
     def dim(self) -> tuple[int, ...]:
         return self._dim
 
+    @property
+    def low(self) -> float:
+        return self._low
+
     def _prox(self, stack: Tensor, t: Scalars) -> Tensor:
-        return onto_simplex(stack, self._sum, self._dim)
+        spare = max(self._sum - self._low * self._count(stack.shape[1:]), 0.0)
+        return onto_simplex(stack, spare, self._dim).add_(self._low)
+
+    def _count(self, shape: torch.Size) -> int:
+        """The entries in one sum."""
+        return math.prod(shape[axis] for axis in self._dim)
 
     def _check(self, shape: torch.Size) -> None:
         distinct_axes("Simplex", self._dim, shape)
+        if (count := self._count(shape)) and self._low > self._sum / count:
+            raise ValueError(
+                f"{self!r} is empty for a tensor of shape {tuple(shape)}, because {count} entries "
+                f"of {self._low} exceed the total. Give a low of at most {self._sum / count:.3g}."
+            )
 
     def _settings(self) -> dict[str, Any]:
         return {"dim": list(self._dim)}
 
     def __repr__(self) -> str:
-        return f"Simplex({self._sum}, dim={list(self._dim)})"
+        low = f", low={self._low}" if self._low else ""
+        return f"Simplex({self._sum}, dim={list(self._dim)}{low})"

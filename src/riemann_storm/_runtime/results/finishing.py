@@ -13,10 +13,11 @@ from ..._method.average import finishing_point
 from ..._method.block import Block
 from ..._method.coupling import Coupling, couple
 from ..._method.dual import DualWeights
+from ..._method.feasibility import distance_outside
 from ..._method.zeros import sparse_point
 from ..._tensors import added, as_complex, as_real, share_of_zeros
-from ...penalties import Composed
-from ...penalties.constraints import rounding_of
+from ...penalties import Composed, Penalty
+from ...penalties.constraints import Constraint, rounding_of
 from ..distributed.sharding import overwrite, shard_like, whole
 from ..precision import working_dtype
 from ..reports import Reports, SparsifyReport, Stationarity
@@ -105,7 +106,13 @@ def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> 
             f"{max(outside.values()):.2g} outside a penalty's set. Train for longer, or check "
             "that the constraints have a common point."
         )
-    if infeasible := [r.name for r in reports if not r.complete and r.name not in late | outside]:
+    if broken := {r.name: None for r in reports if math.isnan(r.violation)}:
+        yield RuntimeWarning(
+            f"sparsify() found NaN or infinity in {', '.join(broken)}. A step never writes those, "
+            "so look for what else changes the weights, and go back to a checkpoint."
+        )
+    explained = {*late, *outside, *broken}
+    if infeasible := [r.name for r in reports if not r.complete and r.name not in explained]:
         yield RuntimeWarning(
             "sparsify() found no point on the manifold nearby with all the proposed zeros for "
             f"{', '.join(infeasible)}, and set only those that fit. Train for longer, or ask for "
@@ -159,18 +166,32 @@ def _sparsified(
     is_broken = is_strict and block.masked is not None and sparse.point[block.masked].any()
     point = sparse.point[0]
     point = as_complex(point).view(parameter.shape) if parameter.is_complex() else point
-    report = SparsifyReport(
-        name=group.name(position),
-        zeros=share_of_zeros(point),
-        distance=torch.linalg.vector_norm(sparse.point - iterate).item(),
-        violation=max(block.geometry.violation(sparse.point), sparse.outside),
-        complete=sparse.complete and not is_broken and not _is_outside(sparse.outside, parameter),
-        outside=sparse.outside,
-    )
+    distance = torch.linalg.vector_norm(sparse.point - iterate).item()
+    report = _report(group, position, sparse.point, distance, sparse.complete and not is_broken)
     if sparse.point is iterate and kept is None:
         return None, report
     kept = None if kept is None else shard_like(parameter, kept[0])
     return Change(group, position, shard_like(parameter, point), kept), report
+
+
+def _report(
+    group: Group, position: int, stack: Tensor, distance: float, has_all_zeros: bool
+) -> SparsifyReport:
+    """Judge a finished point, which comes as a real stack of one, by what it is."""
+    parameter, violation, outside = group.parameters[position], 0.0, 0.0
+    if stack.numel() and not stack.is_meta:
+        violation = math.nan
+        if stack.isfinite().all():
+            outside = distance_outside([t for t in group.terms if isinstance(t, Penalty)], stack)
+            violation = max(group.geometry(position).violation(stack), outside)
+    return SparsifyReport(
+        name=group.name(position),
+        zeros=share_of_zeros(as_complex(stack) if parameter.is_complex() else stack),
+        distance=distance,
+        violation=violation,
+        complete=has_all_zeros and not (math.isnan(violation) or _is_outside(outside, parameter)),
+        outside=outside,
+    )
 
 
 def _is_outside(distance: float, parameter: Tensor) -> bool:
@@ -181,20 +202,18 @@ def _is_outside(distance: float, parameter: Tensor) -> bool:
 def _unmoved(group: Group, position: int, keep: bool) -> tuple[Change | None, SparsifyReport]:
     """A penalised parameter keeps the zeros that it came with, as in a pruned model."""
     parameter, geometry = group.parameters[position], group.geometry(position)
-    x = whole(parameter.detach())
-    zeros, violation, change = share_of_zeros(x), 0.0, None
-    if x.numel() and not (geometry.is_flat or x.is_meta):
-        violation = geometry.violation(as_real(x).to(working_dtype(x.dtype))[None])
+    x, change = whole(parameter.detach()), None
+    report = _report(group, position, as_real(x).to(working_dtype(x.dtype))[None], 0.0, True)
     # Weights that are all zero are a start, not a result.
     if (
         keep
         and group.can_make_zeros
         and parameter.requires_grad
         and geometry.embedded
-        and 0 < zeros < 1
+        and 0 < report.zeros < 1
     ):
         change = Change(group, position, parameter.detach(), parameter.detach() == 0)
-    return change, SparsifyReport(group.name(position), zeros, 0.0, violation, True)
+    return change, report
 
 
 def _update_record(change: Change, states: OptimizerState) -> None:
@@ -217,9 +236,9 @@ def penalty_values(group: Group) -> list[Tensor]:
             continue
         for parameter in (p for p in group.parameters if p.numel() and not p.is_meta):
             x = whole(parameter.detach())
-            values.append(
-                term.value(x if isinstance(term, Composed) else x.to(working_dtype(x.dtype)))
-            )
+            # A map expects the weights' own dtype, and a set allows for the rounding of that.
+            keeps_dtype = isinstance(term, Composed | Constraint)
+            values.append(term.value(x if keeps_dtype else x.to(working_dtype(x.dtype))))
     return values
 
 

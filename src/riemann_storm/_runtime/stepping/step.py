@@ -23,6 +23,11 @@ from .block_view import BlockView
 
 # Up to this many weights stay loaded after they are measured, instead of being copied twice.
 _MOST_KEPT = 2**22
+_AT_ZERO = (
+    " Its constraint has put entries exactly at 0. If the loss takes their logarithm or divides by"
+    " them, every later step is skipped too. In that case start again with a positive bound, as in"
+    " Simplex(low=1e-6) or Box(1e-6)."
+)
 
 
 @dataclass(slots=True)
@@ -150,7 +155,8 @@ def _is_sound(
             if unsound is not None and unsound[0] is block:
                 warnings.warn(
                     "StoRADARM skipped a step: the gradient, the penalty or the value of "
-                    f"{work.group.label(unsound[1].position)} is NaN or infinite.",
+                    f"{work.group.label(unsound[1].position)} is NaN or infinite."
+                    + (_AT_ZERO if block.constraints and not block.x.all() else ""),
                     RuntimeWarning,
                     stacklevel=4,
                 )
