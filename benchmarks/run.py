@@ -12,6 +12,7 @@ MODULES = {
     "schedule_free": "nets.schedule_free",
     "unpenalised_networks": "nets.unpenalised",
     "ablation": "nets.ablation",
+    "conformance": "conformance.suite",
     "composite": "composite.race",
     "against_sgd": "pca.against_sgd",
     "paper": "pca.paper",

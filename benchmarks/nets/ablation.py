@@ -47,6 +47,7 @@ RULES = {
     "sign adaptation": Rule(
         {"preconditioning.SIGN_ADAPTATION": 0.0}, "default_step.py two and huge"
     ),
+    "rest at convergence": Rule({"preconditioning.RESOLUTION": 0.0}, "conformance.py collinear"),
     "embedding detection": Rule({"classification.MIN_UNUSED_ROWS": 1.0}, "factorisation"),
     "pretrained detection": Rule(
         {"classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"

@@ -120,14 +120,20 @@ class StoRADARM(Optimizer):
         own = {name: getattr(self, name) for name in ("variance_reduction", "_model")}
         # For a view, pickle would write the whole of the tensor each time.
         alone = {p: param_state.detach(r) for p, r in self.state.items() if isinstance(p, Tensor)}
-        return super().__getstate__() | own | {"state": defaultdict(dict, {**self.state, **alone})}
+        own |= {
+            "state": defaultdict(dict, {**self.state, **alone}),
+            "_revision": migration.REVISION,
+        }
+        return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._build_helpers()
-        if self.defaults.get("format_version", 1) < 4:
-            for key in filter(torch.is_tensor, list(self.state)):
+        for key in filter(torch.is_tensor, list(self.state)):
+            if self.defaults.get("format_version", 1) < 4:
                 self.state[key] = migration.renamed(self.state[key])
+            if "_revision" not in state:
+                self.state[key] = migration.without_runaway(self.state[key])
         for group in (self.defaults, *self.param_groups):
             group.setdefault("weight_decay", 0.0)
             group.setdefault("average", True)

@@ -295,3 +295,33 @@ BAD = {
 def test_bad_arguments_are_refused(message):
     with pytest.raises((TypeError, ValueError), match=message):
         StoRADARM([nn.Parameter(torch.zeros(4, 5))], penalty=BAD[message]())
+
+
+def likelihood_on(constraint):
+    counts = torch.rand(200) + 0.05
+    optimizer = StoRADARM([p := nn.Parameter(torch.full((200,), 1 / 200))], penalty=constraint)
+    return optimizer, p, counts / counts.sum()
+
+
+def test_a_simplex_with_a_floor_keeps_a_logarithm_finite():
+    optimizer, p, frequencies = likelihood_on(Simplex(low=1e-6))
+    minimise(optimizer, lambda: -(frequencies * p.log()).sum(), 1000)
+    assert optimizer.sparsify()[0].complete
+    assert (p - frequencies).abs().sum() < 1e-3
+
+
+@pytest.mark.parametrize("constraint", [Simplex(), Box(0)], ids=str)
+def test_a_logarithm_that_meets_a_zero_is_named_in_the_warning(constraint):
+    optimizer, p, frequencies = likelihood_on(constraint)
+    frequencies[0] = 1e-9
+    with pytest.warns(RuntimeWarning, match=r"logarithm .* Simplex\(low=1e-6\) or Box"):
+        minimise(optimizer, lambda: p.sum() - (frequencies * p.log()).sum(), 30)
+
+
+def test_a_floor_is_checked_and_absent_from_old_pickles():
+    with pytest.raises(ValueError, match=r"is empty .* at most 0\.25"):
+        StoRADARM([nn.Parameter(torch.ones(3, 4))], penalty=Simplex(low=0.3))
+    with pytest.raises(ValueError, match="finite number"):
+        Simplex(low=float("nan"))
+    del (old := Simplex())._low
+    assert old.low == 0 == old.value(torch.tensor([1.0, 0.0]))

@@ -1,6 +1,7 @@
 """What earlier releases saved opens, whole, and goes on training."""
 
 import copy
+import math
 import pickle
 import re
 import sys
@@ -17,6 +18,7 @@ from helpers import (
     batches,
     classifier_loss,
     labelled_batches,
+    minimise,
     network,
     network_optimizer,
     orthogonality_error,
@@ -202,7 +204,7 @@ def test_the_users_own_keys_are_not_renamed():
 
 
 # The rules of these runs have changed since they were saved.
-CHANGED = ["composed", "joint composed", "constraint", "hyperbolic"]
+CHANGED = ["2:4", "composed", "joint composed", "constraint", "hyperbolic"]
 FINE_TUNES = ["early fine-tune", "late fine-tune"]
 
 
@@ -228,11 +230,32 @@ def test_a_run_finishes_and_goes_on_as_it_did(name, version):
     torch.testing.assert_close(dict(run.model.state_dict()), stored["later"])
 
 
-@pytest.mark.xfail(raises=ValueError, strict=True, reason="It is still refused as damaged.")
-def test_a_run_whose_second_moment_had_overflowed_opens():
+@pytest.mark.parametrize("largest", [math.inf, 1e12], ids=["overflowed", "on its way"])
+def test_a_run_whose_second_moment_had_run_away_goes_on_to_the_optimum(largest):
     stored, run = saved("runs_v4.pt")["overflowed"], new_run("overflowed")
-    assert stored["optimizer"]["state"][0]["second_moment"].isinf().any()
+    second_moment, (x,) = stored["optimizer"]["state"][0]["second_moment"], run.model
+    assert second_moment.isinf().any()
+    second_moment.clamp_(max=largest)
+    target = -torch.autograd.grad(run.loss(None), x)[0] / 2  # The weights start at 0.
+    run.model.load_state_dict(stored["model"])
     run.optimizer.load_state_dict(stored["optimizer"])
+    for goal, steps in ((target, 200), (target + 0.5, 800)):
+        minimise(run.optimizer, lambda goal=goal: (x - goal).square().sum(), steps)
+        with run.optimizer.preview():
+            exact = goal - goal.clamp(-0.1, 0.1)
+            torch.testing.assert_close(x.data, exact, rtol=0, atol=1e-4)
+            assert torch.equal(x == 0, exact == 0)
+
+
+def test_only_a_state_of_an_earlier_release_has_its_second_moment_reset():
+    model, optimizer = from_checkpoint(4)
+    (second_moment := optimizer.state[model[0].bias]["second_moment"])[0] = 1e30
+    today, earlier = copy.deepcopy(optimizer), object.__new__(StoRADARM)
+    today.load_state_dict(optimizer.state_dict())
+    assert_identical(snapshot(today), snapshot(optimizer))
+    earlier.__setstate__({k: v for k, v in optimizer.__getstate__().items() if k != "_revision"})
+    mended = earlier.state[model[0].bias]["second_moment"]
+    assert mended[0] < 1 and mended[1:].equal(second_moment[1:])
 
 
 @pytest.mark.parametrize("name", FINE_TUNES)

@@ -44,6 +44,10 @@ class Plan(NamedTuple):
     second_moment_weight: Scalars = 1.0
     #: How much the second moment's logarithm changes with the gradient's signs.
     sign_adaptation: Scalars = 0.0
+    #: An entry has converged if its gradient is below this share of the second moment's root.
+    resolution: Scalars = 0.0
+    #: From 0 to 1, how little the whole gradient changes. Only the sign adaptation reads it.
+    persistence: Scalars = 0.0
     #: This is added to the root of the second moment, as in Adam.
     eps: Scalars = 0.0
     #: An entry whose gradient is below this share of its row's mean is whitened less.

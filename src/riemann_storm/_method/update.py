@@ -194,17 +194,22 @@ def _nesterov_direction(block: Block, plan: Plan, eps: Scalars) -> Tensor:
     weight, square_weight = map(layout.spread, (plan.momentum_weight, plan.second_moment_weight))
     collector = Collector(block, eps) if plan.collects_stats else None
     sign_rate = layout.spread(plan.sign_adaptation) if plan.collects_stats else 0.0
+    resolution = layout.spread(plan.resolution)
     measures_slope, slopes = any(member.plan.measures_slope for member in block.members), None
 
     for piece, own_sizes, own_correction, own_out in block.pieces(total, sizes, correction, out):
         if own_sizes is not None:
-            preconditioner.update_second_moment(piece.second_moment, own_sizes, square_weight)
+            preconditioner.update_second_moment(
+                piece.second_moment, own_sizes, square_weight, resolution
+            )
         if measures_slope:
             slopes = added(slopes, _slopes(piece))
         if collector is not None:
             collector.add(piece)
         if not is_constant(sign_rate, 0.0):
-            preconditioner.adapt_to_signs(piece, sign_rate)
+            preconditioner.adapt_to_signs(
+                piece, sign_rate, resolution, layout.spread(plan.persistence)
+            )
         _apply_momentum_(piece, own_correction, weight, own_out)
 
     if slopes is not None:

@@ -181,7 +181,7 @@ def _steered(member: Member, grad_cosine_ema: float, step: float) -> _Steering:
         speed = min(speed, 0.0)
     param_rms = state.param_rms
     if imbalance > composed.DRIFT_IMBALANCE:  # Otherwise an oscillation would feed itself.
-        param_rms = max(param_rms, stats.param_norm / member.root_size)
+        param_rms = max(param_rms, min(stats.param_norm / member.root_size, rate.MAX_RMS))
     new_rate = state.composite_rate
     if direction_rms:
         clipping_rate = composed.max_update(step, is_searching) / direction_rms

@@ -89,6 +89,10 @@ def chance_cosine(root_size: float) -> float:
     return min(1 / root_size, MAX_CHANCE_COSINE)
 
 
-def excess_norm_growth(norm_growth_ema: float, root_size: float) -> float:
-    """Return how steadily the gradient drives the weights outwards beyond chance, from 0 to 1."""
-    return min(max(norm_growth_ema - chance_cosine(root_size), 0.0), 1.0)
+def excess_norm_growth(norm_growth_ema: float, root_size: float, persistence: float = 0.0) -> float:
+    """Return how steadily the gradient drives the weights outwards beyond chance, from 0 to 1.
+
+    A gradient that does not change leaves nothing to chance, however few entries it has.
+    """
+    chance = (1 - persistence) * chance_cosine(root_size)
+    return min(max(norm_growth_ema - chance, 0.0), 1.0)

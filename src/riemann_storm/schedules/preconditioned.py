@@ -6,6 +6,7 @@ from .._method.block import Member
 from .._method.coupling import is_penalised
 from .._method.plan import Plan
 from .._method.preconditioner import EPS
+from ..penalties import Simplex
 from . import averaging, dual, limits, momentum, moving_averages, preconditioning, rate
 from .base import Setting
 from .mode import Mode
@@ -87,6 +88,8 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> tuple[P
         dual_weight=dual.dual_weight(state.step_size, state.smoothing),
         second_moment_weight=preconditioning.second_moment_weight(ema.num_gradients),
         sign_adaptation=preconditioning.sign_adaptation(limit.is_settling),
+        resolution=preconditioning.resolution(limit.is_settling),
+        persistence=persistence * limit.is_settling,
         eps=min(eps, 1e30),
         whitening_threshold=preconditioning.WHITENING_THRESHOLD,
         refresh_whitening=(refreshes := preconditioning.refreshes_whitening(step)),
@@ -114,9 +117,11 @@ def _rate(
     state: AutoState = member.schedule_state
     is_layer, norm_growth = mode is Mode.NETWORK_LAYER, 0.0
     if not member.geometry.compact:
-        norm_growth = moving_averages.excess_norm_growth(ema.norm_growth_ema, member.root_size)
+        norm_growth = moving_averages.excess_norm_growth(
+            ema.norm_growth_ema, member.root_size, persistence
+        )
 
-    param_rms = _param_rms(member, norm_growth, has_penalty and not is_layer)
+    param_rms = _param_rms(member, setting, norm_growth, has_penalty and not is_layer)
     decay_step = rate.next_decay_step(
         state.decay_step,
         lr=setting.lr,
@@ -124,11 +129,14 @@ def _rate(
         grad_persistence=persistence,
         regression_cosine=ema.grad_cosine_ema if mode is Mode.REGRESSION else 0.0,
     )
+    direction_rms = member.stats.direction_norm / member.root_size
     warmup_factor, warmup_growth = rate.next_warmup(
         state.warmup_factor,
         grad_cosine_ema=ema.grad_cosine_ema,
         grad_cosine=member.stats.grad_cosine,
         is_settling=state.is_settling,
+        has_converged=not persistence
+        and direction_rms < preconditioning.resolution(state.is_settling),
         is_head=state.is_head,
     )
 
@@ -159,12 +167,16 @@ def _rate(
     }
 
 
-def _param_rms(member: Member, norm_growth: float, is_penalised_thin: bool) -> float:
+def _param_rms(
+    member: Member, setting: Setting, norm_growth: float, is_penalised_thin: bool
+) -> float:
     state: AutoState = member.schedule_state
     rms = member.stats.param_norm / member.root_size
     if member.geometry.compact:
         return rms
     if state.param_rms == 0:
+        if any(isinstance(term, Simplex) for term in setting.terms):
+            return rms  # Its total sets the units, so there is nothing to guess.
         return rate.initial_param_rms(
             rms,
             rank=member.rank,

@@ -20,6 +20,15 @@ def sign_adaptation(is_settling: bool) -> float:
     return SIGN_ADAPTATION if is_settling else 0.0
 
 
+#: A hundred times the rounding of float32. At ten times this, large features lose their units.
+RESOLUTION = 1e-5
+
+
+def resolution(is_settling: bool) -> float:
+    """Return the share of its usual gradient below which an entry keeps its second moment."""
+    return RESOLUTION if is_settling else 0.0
+
+
 #: An entry whose gradient is below this share of its row's mean takes less part in the whitening.
 WHITENING_THRESHOLD = 0.3
 

@@ -63,6 +63,9 @@ def initial_param_rms(
 RMS_GROWTH_RATE = 0.2
 #: When the size follows the weights down, it stays this many times as large as they are.
 RMS_HEADROOM = 4.0
+#: The size follows the weights no further than this. Under a loss with no minimum they would
+#: otherwise grow exponentially, until their norm overflowed in float32.
+MAX_RMS = 1e10
 
 
 def next_param_rms(previous: float, rms: float, *, norm_growth: float, may_shrink: bool) -> float:
@@ -71,7 +74,7 @@ def next_param_rms(previous: float, rms: float, *, norm_growth: float, may_shrin
     Noise also makes weights grow. If the rate grew with that, it would add more noise in turn.
     """
     if rms > previous:
-        return previous + RMS_GROWTH_RATE * norm_growth * (rms - previous)
+        return previous + RMS_GROWTH_RATE * norm_growth * max(min(rms, MAX_RMS) - previous, 0.0)
     if may_shrink:
         return min(previous, max(RMS_HEADROOM * rms, MIN_REGRESSION_RMS))
     return previous
@@ -130,7 +133,13 @@ HIGHEST_HEAD_FACTOR = 16.0
 
 
 def next_warmup(
-    previous: float, *, grad_cosine_ema: float, grad_cosine: float, is_settling: bool, is_head: bool
+    previous: float,
+    *,
+    grad_cosine_ema: float,
+    grad_cosine: float,
+    is_settling: bool,
+    has_converged: bool,
+    is_head: bool,
 ) -> tuple[float, float]:
     """Return the new factor, and its multiplier, which is below 1 after steps that overshoot."""
     excess = grad_cosine_ema - OVERSHOOT_COSINE
@@ -140,6 +149,8 @@ def next_warmup(
         # Updates below the weights' rounding leave the gradient unchanged. The moving average
         # would go on raising the rate long after they had begun to overshoot.
         excess = min(excess, grad_cosine - OVERSHOOT_COSINE)
+    if has_converged:  # A higher rate would gain nothing, and in the end be unstable.
+        excess = min(excess, 0.0)
     growth, ceiling = math.exp(WARMUP_SPEED * excess), 1.0
     if is_head:
         head_growth = math.exp(HEAD_SPEED * (grad_cosine_ema - LAGGING_HEAD_COSINE))

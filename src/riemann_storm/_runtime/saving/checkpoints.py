@@ -65,7 +65,8 @@ def export(
                 saved = {k: _plain(v, device) for k, v in record.items() if v is not None}
                 state[index] = saved | (_placeholders(saved, group, position) if is_padded else {})
             tensors = _shapes(saved, [*group.slots, _ITERATE])
-            layout.append(_describe_parameter(group, position) | {"state": tensors})
+            own = {"state": tensors, "revision": migration.REVISION}
+            layout.append(_describe_parameter(group, position) | own)
         saved_groups.append(
             {key: _plain(value) for key, value in options.items() if _is_plain(value)}
             # torch.distributed.checkpoint passes on the groups, but no key beside them. It takes
@@ -197,6 +198,8 @@ def _read_records(
             record = migration.renamed(record)
         if is_text:
             record = _without_placeholders(record, layout["state"], group, name)
+        if "revision" not in layout:
+            record = migration.without_runaway(record)
         numbers = vars(group.schedule._state_type()).keys() - (
             migration.ADDED if version < 4 else ()
         )

@@ -76,6 +76,25 @@ def renamed(old: Mapping[str, Any], like: Mapping[str, Any] | None = None) -> di
     return new
 
 
+#: What changes without a new key. From revision 1 on, no second moment grows without bound.
+REVISION = 1
+# A root of the second moment this many times the gradient's norm has not come from the gradient.
+_RUNAWAY_RATIO = 1e3
+
+
+def without_runaway(record: dict[str, Any]) -> dict[str, Any]:
+    """A ``renamed`` state from before revision 1, with a second moment from which it can go on.
+
+    In a converged run, that of an entry on a kink or a bound used to grow until it overflowed.
+    """
+    if (second_moment := record.get("second_moment")) is None or record.get("composite_rate"):
+        return record
+    square, is_penalised = record["grad_norm_ema"] ** 2, record["dual_lr"] > 0
+    most = _RUNAWAY_RATIO**2 * square if is_penalised else math.inf
+    has_run_away = second_moment > min(most, torch.finfo(second_moment.dtype).max)
+    return record | {"second_moment": second_moment.masked_fill(has_run_away, square)}
+
+
 def unflattened(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Undo ``flatten_optimizer_state_dict``. torch itself would look for today's names only."""
     marks = (re.fullmatch(r"param_groups\.(.+)\.format_version", key) for key in flat)

@@ -1,0 +1,1 @@
+"""Textbook problems with an independent optimum, which must be solved and stay solved."""
