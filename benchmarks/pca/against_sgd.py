@@ -144,10 +144,8 @@ def compete(
         return trial.optimizer
 
     def entry(method: str, lr: float) -> Entry:
-        memory, name = (
-            state_size(warmed_up(method)),
-            f"{case} | {method} | {lr:.1e} | {race.seconds}",
-        )
+        memory = state_size(warmed_up(method))
+        name = f"{case} | {method} | {lr:.1e} | {race.seconds}"
         traces = [results.get(f"{name} | {s}", run, method, lr, s) for s in range(race.starts)]
         return Entry(lr, traces, memory)
 

@@ -130,13 +130,13 @@ def _rate(
         regression_cosine=ema.grad_cosine_ema if mode is Mode.REGRESSION else 0.0,
     )
     direction_rms = member.stats.direction_norm / member.root_size
+    is_negligible = direction_rms < preconditioning.resolution(state.is_settling)
     warmup_factor, warmup_growth = rate.next_warmup(
         state.warmup_factor,
         grad_cosine_ema=ema.grad_cosine_ema,
         grad_cosine=member.stats.grad_cosine,
         is_settling=state.is_settling,
-        has_converged=not persistence
-        and direction_rms < preconditioning.resolution(state.is_settling),
+        has_converged=is_negligible and not persistence,
         is_head=state.is_head,
     )
 

@@ -20,7 +20,7 @@ def sign_adaptation(is_settling: bool) -> float:
     return SIGN_ADAPTATION if is_settling else 0.0
 
 
-#: A hundred times the rounding of float32. At ten times this, large features lose their units.
+#: This is about a hundred times the rounding of float32.
 RESOLUTION = 1e-5
 
 
