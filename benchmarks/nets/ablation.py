@@ -61,6 +61,7 @@ RULES = {
     "faster decay under oscillation": Rule(
         {"rate.OSCILLATION_DECAY": 0.0}, "average.py batch_norm_statistics_still_fit"
     ),
+    "less decay under lag": Rule({"rate.LAG_WEIGHT": 0.0}, "conformance.py followed_under_noise"),
     "growth boost": Rule({"rate.GROWTH_BOOST": 0.0}, "lstm"),
     "limit on the growth boost": Rule({"rate.MAX_GROWTH_BOOST": HUGE}, "gan"),
     "penalty boost": Rule({"rate.PENALTY_BOOST": 0.0}, "mlp"),

@@ -129,6 +129,7 @@ class StoRADARM(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._build_helpers()
+        self._setup.moved = None if "_revision" in state else ()
         for key in filter(torch.is_tensor, list(self.state)):
             if self.defaults.get("format_version", 1) < 4:
                 self.state[key] = migration.renamed(self.state[key])
@@ -252,7 +253,7 @@ class StoRADARM(Optimizer):
 
         The list prints as a table. Look at it first when a run goes badly.
         """
-        return summarise(self._groups(), self.state)
+        return summarise(self._groups(), self.state, self._setup.moved)
 
     @torch.no_grad()
     def penalty_value(self) -> Tensor:
@@ -310,6 +311,7 @@ class StoRADARM(Optimizer):
         groups = self._groups()
         checkpoints.restore(state_dict, groups, self.state)
         self._setup.clear()
+        self._setup.moved = None if migration.is_revised(state_dict) else ()
         closures.mark_gradients_seen(p for group in groups for p in group.parameters)
         for hook in after:
             hook(self)

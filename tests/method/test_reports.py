@@ -4,10 +4,12 @@ import math
 
 import pytest
 import torch
-from helpers import minimise
+from helpers import minimise, stiefel
 from torch import nn
 
-from riemann_storm import L1, Box, Prox, Simplex, Sparsity, StoRADARM
+from riemann_storm import L1, Box, Composed, PaperSchedule, Prox, Simplex, Sparsity, StoRADARM
+
+import geoopt
 
 
 @pytest.mark.parametrize("why", ["unused", "frozen", "only pruned"])
@@ -46,3 +48,64 @@ def test_a_set_allows_for_half_precision_and_for_no_more(constraint, dtype):
     assert optimizer.sparsify()[0].complete and optimizer.penalty_value() == 0
     x.data *= 1.1
     assert optimizer.penalty_value() == math.inf
+
+
+@pytest.mark.parametrize("units", [1e-3, 1e3])
+def test_a_composed_constraint_is_complete_only_once_it_is_met(units):
+    target = torch.tensor([3.0, 1.0, 2.0, 0.0, 4.0])
+    x = nn.Parameter(target.clone())
+    optimizer = StoRADARM([x], penalty=Composed(Box(0), lambda w: units * w.diff()))
+    minimise(optimizer, lambda: (x - target).square().sum(), 2)
+    with optimizer.preview() as (report,):
+        assert not report.complete
+        assert report.outside == pytest.approx(-units * x.diff().min().item())
+    minimise(optimizer, lambda: (x - target).square().sum(), 300)
+    assert optimizer.sparsify()[0].complete
+    assert x.tolist() == pytest.approx([1.5, 1.5, 1.5, 1.5, 4], abs=1e-2)
+
+
+def free():
+    return nn.Parameter(torch.randn(14, 12, dtype=torch.float64))
+
+
+MOVES = {
+    "free": (free, {}),
+    "L1": (free, {"penalty": L1(0.1)}),
+    "Box": (free, {"penalty": Box(-0.1, 0.1)}),
+    "Simplex": (free, {"penalty": Simplex()}),
+    "weight decay": (free, {"weight_decay": 100.0}),
+    "pruning": (free, {"penalty": Sparsity(0.5, steps=20)}),
+    "inner iterations": (free, {"penalty": Composed(L1(30), lambda w: w.diff(2, 0))}),
+    "Stiefel": (lambda: stiefel(14, 12), {}),
+    "pruned Stiefel": (lambda: stiefel(14, 4), {"penalty": Sparsity(0.4, steps=20)}),
+    "sphere": (
+        lambda: nn.Parameter(stiefel(14, 12).data.mT.contiguous()),
+        {"manifold": geoopt.Sphere()},
+    ),
+    "paper": (lambda: stiefel(14, 12), {"schedule": PaperSchedule()}),
+    "paper with decay": (free, {"schedule": PaperSchedule(), "weight_decay": 0.5}),
+}
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_the_summary_shows_the_move_that_was_made(name):
+    build, options = MOVES[name]
+    optimizer = StoRADARM(pair := [build(), build()], **options)
+    targets = [torch.randn_like(x) for x in pair]
+    for _ in range(40):
+        before = [x.detach().clone() for x in pair]
+        minimise(optimizer, lambda: sum(map(nn.functional.mse_loss, pair, targets)), 1)
+        moves = [((x - old).norm() / x.norm()).item() for x, old in zip(pair, before, strict=True)]
+        assert [row.step for row in optimizer.summary()] == pytest.approx(moves, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:StoRADARM skipped a step")
+@pytest.mark.parametrize("why", ["no gradient", "lr=0", "skipped"])
+def test_the_summary_shows_no_move_where_there_was_none(why):
+    optimizer = StoRADARM([x := free(), other := free()])
+    minimise(optimizer, lambda: (x + other).square().sum(), 3)
+    assert optimizer.summary()[0].step > 0
+    optimizer.param_groups[0]["lr"] = float(why != "lr=0")
+    x.grad = {"no gradient": None, "lr=0": x.grad, "skipped": x.grad * math.nan}[why]
+    optimizer.step()
+    assert optimizer.summary()[0].step == 0

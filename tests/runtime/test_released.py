@@ -204,8 +204,9 @@ def test_the_users_own_keys_are_not_renamed():
 
 
 # The rules of these runs have changed since they were saved.
-CHANGED = ["2:4", "composed", "joint composed", "constraint", "hyperbolic"]
 FINE_TUNES = ["early fine-tune", "late fine-tune"]
+CHANGED = {4: ["composed", "joint composed", "constraint", "orthogonal constraint", "preview"]}
+CHANGED[3] = [*CHANGED[4], "2:4", "hyperbolic", *FINE_TUNES]
 
 
 def resumed_run(name, version=3):
@@ -221,8 +222,7 @@ def resumed_run(name, version=3):
 @pytest.mark.filterwarnings("ignore:The ramp of", "ignore:sparsify")
 @pytest.mark.parametrize(
     ("name", "version"),
-    [(name, 3) for name in NAMES[3] if name not in CHANGED + FINE_TUNES]
-    + [(name, 4) for name in NAMES[4] if name != "overflowed"],
+    [(name, v) for v in (3, 4) for name in NAMES[v] if name not in [*CHANGED[v], "overflowed"]],
 )
 def test_a_run_finishes_and_goes_on_as_it_did(name, version):
     run, stored = resumed_run(name, version)
@@ -245,6 +245,16 @@ def test_a_run_whose_second_moment_had_run_away_goes_on_to_the_optimum(largest):
             exact = goal - goal.clamp(-0.1, 0.1)
             torch.testing.assert_close(x.data, exact, rtol=0, atol=1e-4)
             assert torch.equal(x == 0, exact == 0)
+
+
+def test_the_summary_takes_no_move_from_an_earlier_release():
+    _, optimizer = from_checkpoint(4)
+    assert not any(row.step for row in optimizer.summary())
+    run, _ = resumed_run("preview", 4)
+    run.train(run.steps, run.steps + 1)
+    (again := new_run("preview")).model.load_state_dict(run.model.state_dict())
+    again.optimizer.load_state_dict(run.optimizer.state_dict())
+    assert again.optimizer.summary() == run.optimizer.summary()
 
 
 def test_only_a_state_of_an_earlier_release_has_its_second_moment_reset():
@@ -270,13 +280,13 @@ def test_a_fine_tune_of_version_3_goes_on_with_no_jump_in_its_rate(name):
         assert new["max_update_norm"] == pytest.approx(old["reach"], rel=tolerance)
 
 
-@pytest.mark.parametrize("name", CHANGED + FINE_TUNES)
-def test_a_run_of_version_3_goes_on_under_new_rules_with_no_jump(name):
-    run, stored = resumed_run(name)
+@pytest.mark.parametrize(("name", "version"), [(n, v) for v in CHANGED for n in CHANGED[v]])
+def test_a_run_goes_on_under_new_rules_with_no_jump(name, version):
+    run, stored = resumed_run(name, version)
     (batch,) = labelled_batches(1, 16 if name == "hyperbolic" else 2000, torch.float64)
 
     def objective():
-        return run.loss(batch) + (0 if name == "constraint" else run.optimizer.penalty_value())
+        return run.loss(batch) + (0 if "constraint" in name else run.optimizer.penalty_value())
 
     start = objective()
     for step in range(run.steps, run.steps + LATER):

@@ -21,6 +21,20 @@ def test_a_textbook_problem_is_solved_and_stays_solved(seed):
     assert suite.check(seed, steps=2200).faults == {}
 
 
+def test_noise_does_not_stall_a_composite_problem():
+    """Its rate used to fall to nothing, which left this total variation 9% too high for good."""
+    run = suite.Run(problem := problems.draw(68), 68)
+    run.train(problem.before, 1000)
+    assert run.miss(problem.before) is None
+
+
+def test_a_change_of_the_data_is_followed_under_noise():
+    run = suite.Run(problem := problems.draw(28), 28)
+    run.train(problem.before, 3000)
+    run.train(problem.after, 700)
+    assert run.miss(problem.after) is None
+
+
 def test_the_suite_can_fail(monkeypatch):
     monkeypatch.setattr(suite, "FIRST_STEPS", 2)
     assert suite.check(1, steps=3).faults.keys() == {"solved", "stays", "zeros", "follows"}

@@ -67,6 +67,8 @@ class Block:
     gradient: Tensor
     #: The same minibatch's gradient at the previous point, for recursive momentum.
     previous_gradient: Tensor | None = None
+    #: The point as it came, if a schedule may replace ``x`` before the update.
+    start: Tensor | None = None
     #: The multiplier ``u`` of each term whose dual variable lives in this block.
     multipliers: dict[int, Tensor] = field(default_factory=dict)
     #: The penalty's gradient ``A'(x)^T u``, summed over the plain terms and the ``Composed`` ones.

@@ -15,6 +15,8 @@ from .coupling import MappedCoupling
 _MAX_RATIO = 4.0
 # A prox that stands in for the projection on its domain may still shrink by a trace.
 _NEGLIGIBLE = 1e-20
+# The constraint counts as met if moving the weights by this share of their norm would meet it.
+_TOLERANCE = 1e-3
 
 
 def violation(coupling: MappedCoupling) -> Tensor | None:
@@ -23,6 +25,19 @@ def violation(coupling: MappedCoupling) -> Tensor | None:
         return None
     outside = coupling.image - inside.to(coupling.image)
     return outside.masked_fill_(outside.abs() < _NEGLIGIBLE, 0)
+
+
+def unmet_by(coupling: MappedCoupling) -> float:
+    """Return the largest distance of an entry of ``A(x)`` from its set, or 0 within the tolerance.
+
+    ``A(x)`` has units of its own, so a step of Newton's method turns them into those of ``x``.
+    """
+    if (outside := violation(coupling)) is None or not outside.any():
+        return 0.0
+    length = norms(outside)
+    distance = length / _joint_norm(coupling.vjp(outside / length), outside)
+    size = _joint_norm([block.x for block in coupling.blocks], outside)
+    return outside.abs().max().item() if distance > _TOLERANCE * size else 0.0
 
 
 def balanced_smoothing(coupling: MappedCoupling, outside: Tensor, fallback: float) -> Tensor:

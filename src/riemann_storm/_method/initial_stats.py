@@ -18,10 +18,10 @@ def collect_initial_stats(block: Block) -> None:
         block.write_stat(Stat.IS_SUBSPACE_LOSS, block.geometry.ignores_basis(x, gradient), part)
         block.write_stat(Stat.IS_CONSTANT, is_constant(x), part)
         if block.members[0].rank > 1:
-            block.write_stat(Stat.CORRELATION, correlation(x.flatten(2)), part)
+            block.write_stat(Stat.STRUCTURE, correlation(x.flatten(2)), part)
             block.write_stat(Stat.ZERO_GRAD_ROWS, zero_grad_rows(gradient.flatten(2)), part)
         else:
-            block.write_stat(Stat.VECTOR_STRUCTURE, vector_structure(x.reshape(len(x), -1)), part)
+            block.write_stat(Stat.STRUCTURE, vector_structure(x.reshape(len(x), -1)), part)
     block.share_stats()
 
 

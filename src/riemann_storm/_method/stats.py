@@ -49,12 +49,14 @@ class StepStats(NamedTuple):
     is_subspace_loss: float
     #: 1 if all the entries are equal.
     is_constant: float
-    #: How correlated a matrix's rows are, where a random initialisation gives about 1.
-    correlation: float
+    #: Above 1 if the weights do not look like a random initialisation. For a matrix that is how
+    #: correlated its rows are.
+    structure: float
     #: The share of a matrix's rows that have no gradient.
     zero_grad_rows: float
-    #: Above 1 if a vector does not look like a random initialisation.
-    vector_structure: float
+
+    #: The length of the last step's move, which only ``summary()`` reads.
+    move_norm: float
 
     # These are measured every few steps, in ``periodic_stats.py``.
 
@@ -77,5 +79,5 @@ class Stat(IntEnum):
     DIRECTION_NORM, PENALTY_GRAD_NORM, VIOLATION, ORTHOGONALITY_ERROR = range(4)
     DESCENT, STEP_SIZE, DUAL_MOVEMENT, KINK_SHARE, DUAL_SWING, COMPOSED_GRAD_NORM = range(4, 10)
     SLOPE, WEIGHTS_CHECKSUM = range(10, 12)
-    IS_SUBSPACE_LOSS, IS_CONSTANT, CORRELATION, ZERO_GRAD_ROWS, VECTOR_STRUCTURE = range(12, 17)
+    IS_SUBSPACE_LOSS, IS_CONSTANT, STRUCTURE, ZERO_GRAD_ROWS, MOVE_NORM = range(12, 17)
     GRAD_COSINE, NOISE_RATIO, PRECONDITIONER_SCALE, NORM_GROWTH, AVERAGE_LAG_COSINE = range(17, 22)

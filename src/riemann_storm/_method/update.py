@@ -296,27 +296,48 @@ def apply_update(block: Block, plan: Plan) -> None:
     geometry, layout, x, direction = block.geometry, block.layout, block.x, block.direction
     assert direction is not None
     if is_constant(plan.max_update_norm, math.inf):
-        factor = layout.spread(-plan.step_size)
+        size, norm = -plan.step_size, block.state.step_stats[:, Stat.DIRECTION_NORM]
+        factor = layout.spread(size)
     else:
         block.write_stat(Stat.DIRECTION_NORM, norm := block.lengths(direction))
-        factor = torch.div(-plan.max_update_norm, norm.clamp_min(plan.clip_threshold))
+        size = torch.div(-plan.max_update_norm, norm.clamp_min(plan.clip_threshold))
         if block.slope is not None:
-            _measure_descent(block, block.slope, -factor, norm)
-        factor = geometry.clip_per_point(x, direction, layout.spread(factor), plan.norm_bound)
+            _measure_descent(block, block.slope, -size, norm)
+        factor = geometry.clip_per_point(x, direction, layout.spread(size), plan.norm_bound)
     block.penalty_grad = block.slope = None
-    start = x.clone() if block.constraints else x
-    if not is_constant(plan.weight_decay_factor, 1.0):
-        x.mul_(layout.spread(plan.weight_decay_factor))
-    if (zeros := block.masked) is not None:
+    start = x.clone() if _corrects_update(block) else None
+    if geometry.is_flat and is_constant(plan.weight_decay_factor, 1.0):
         add_scaled_(x, direction, factor)
-        masking.restore_(block, zeros)
+        length = (size * norm).abs_()
     elif geometry.is_flat:
+        add_scaled_(direction.mul_(factor), x, layout.spread(plan.weight_decay_factor - 1))
+        length = layout.norms(direction)
+        x += direction
+    elif block.masked is not None:
         add_scaled_(x, direction, factor)
-    else:
+    elif geometry.embedded:
         _retract_(block, direction.mul_(factor), _is_ambient(block, plan))
-    if block.constraints:
-        failed = splitting.project_(block.constraints, x, start, plan.smoothing, zeros)
-        block.write_stat(Stat.VIOLATION, failed)
+    else:
+        length = block.lengths(direction.mul_(factor))
+        _retract_(block, direction, is_ambient=False)
+    if (zeros := block.masked) is not None:
+        masking.restore_(block, zeros)
+    if start is not None:
+        if block.constraints:
+            failed = splitting.project_(block.constraints, x, start, plan.smoothing, zeros)
+            block.write_stat(Stat.VIOLATION, failed)
+        if block.start is not None and block.start is not x:
+            start.copy_(block.start)
+        length = layout.norms(start.sub_(x))
+    block.write_stat(Stat.MOVE_NORM, length)
+
+
+def _corrects_update(block: Block) -> bool:
+    """Whether ``x`` does more than take one update, so that its move has to be measured."""
+    is_replaced = block.start is not None and block.start is not block.x
+    is_pruned = any(member.newly_pruned for member in block.members)
+    is_projected = block.geometry.compact or bool(block.constraints)
+    return block.geometry.embedded and (is_projected or is_pruned or is_replaced)
 
 
 def _measure_descent(

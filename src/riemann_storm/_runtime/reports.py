@@ -19,7 +19,8 @@ class SparsifyReport:
             zero of a ``within`` or ``block`` pattern did not, if a ramp is not over, or if the
             parameter is not finite or is outside a penalty's set by more than rounding.
         outside: the largest distance of an entry from the set of a ``Box``, a ``Simplex`` or a
-            ``Prox``. Where that set and the manifold disagree, the manifold holds.
+            ``Prox``. Where that set and the manifold disagree, the manifold holds. A ``Composed``
+            constraint counts if the weights are over 0.1% of their norm from meeting it.
     """
 
     name: str
@@ -60,7 +61,7 @@ class ParameterSummary:
         mode: the kind of problem that the schedule takes it for, such as "network layer". It can
             also be "frozen", "not started", "paper", or "new head" beside pretrained weights.
         zeros: the share of entries that are exactly zero just now.
-        step: the norm of the last update, over that of the weights.
+        step: how far the last step moved the weights, over their norm.
     """
 
     name: str

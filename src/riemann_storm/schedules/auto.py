@@ -12,10 +12,9 @@ from .._method.coupling import Coupling
 from .._method.dual import DualWeights
 from .._method.plan import Plan
 from .._method.preconditioner import initial_whitening
-from .._method.stats import Stat
 from ..geometry import Geometry
 from ..penalties import ProximalPenalty, Term
-from . import before_read, classification, composite, dual, finetuning, layerwise, limits
+from . import before_read, classification, composite, dual, finetuning, layerwise
 from .base import Progress, Schedule, Setting
 from .descent import plan_descent
 from .mode import Mode, mode_of
@@ -92,14 +91,8 @@ class AutoSchedule(Schedule):
                 block.state.jacobian_diagonal = None
 
     def _progress(self, block: Block, setting: Setting) -> Progress:
-        state, norm = block.schedule_state, block.state.step_stats[0, Stat.DIRECTION_NORM].item()
-        update = limits.update_norm(state.max_update_norm, state.clip_threshold, norm)
-        mode = _mode(block, block.members[0], setting)
-        return Progress(
-            "new head" if state.is_head else mode.value,
-            state.is_pretrained,
-            state.last_lr * update * int(state.iterations),
-        )
+        state, mode = block.schedule_state, _mode(block, block.members[0], setting)
+        return Progress("new head" if state.is_head else mode.value, state.is_pretrained)
 
 
 def compare_parameters(groups: Iterable[tuple[Sequence[Block], Setting]]) -> None:

@@ -18,13 +18,13 @@ NETWORK_AVERAGE_STEPS = 50.0
 SIGNIFICANT_LAG = 0.3
 
 
-def is_lagging(ema: MovingAverages, root_size: float) -> bool:
-    """Return whether the gradient steadily shows the average to lie uphill of the weights.
+def lag(ema: MovingAverages, root_size: float) -> float:
+    """Return how steadily the gradient shows the average to lie uphill of the weights, or 0.
 
     Noise scatters the points around the average, which would then lie downhill of them.
     """
-    significant = SIGNIFICANT_LAG * math.sqrt(ema.lag_square_ema)
-    return ema.average_lag_ema > max(significant, chance_cosine(root_size) / 2)
+    significant = max(SIGNIFICANT_LAG * math.sqrt(ema.lag_square_ema), chance_cosine(root_size) / 2)
+    return ema.average_lag_ema if ema.average_lag_ema > significant else 0.0
 
 
 def usual_recency(count: float, *, is_penalised: bool, is_in_network: bool) -> float:

@@ -42,8 +42,6 @@ class Progress(NamedTuple):
 
     mode: str
     is_pretrained: bool | None
-    #: The norm of the last update.
-    update_norm: float
 
 
 class Schedule(ABC):

@@ -47,7 +47,7 @@ def vote(members: Sequence[Member], declared: Sequence[bool | None]) -> list[boo
         for member, said in zip(members, declared, strict=True)
     ]
     unclear = [m for m, verdict in zip(members, verdicts, strict=True) if verdict is None]
-    vectors = sum(m.stats.vector_structure > 1 and not m.geometry.compact for m in unclear)
+    vectors = sum(m.rank == 1 and m.stats.structure > 1 and not m.geometry.compact for m in unclear)
     trained = verdicts.count(True) + (vectors if vectors >= MIN_TRAINED_VECTORS else 0)
     majority = trained > verdicts.count(False)
     return [majority if verdict is None else verdict for verdict in verdicts]
@@ -69,11 +69,11 @@ def looks_pretrained(member: Member) -> bool | None:
         return None
     if member.rank > 1:
         margin = PRETRAINED_MARGIN / min(member.rank, MOST_VECTORS)
-        if ORTHOGONAL_CORRELATION < stats.correlation < 1 - margin:
+        if ORTHOGONAL_CORRELATION < stats.structure < 1 - margin:
             return None
-        return stats.correlation > 1 + margin
+        return stats.structure > 1 + margin
     is_layer_with_one_output = len(member.shape) > 1 and member.shape[0] == 1 < member.shape[1]
-    return False if is_layer_with_one_output and stats.vector_structure <= 1 else None
+    return False if is_layer_with_one_output and stats.structure <= 1 else None
 
 
 #: A table of embeddings has at least this many rows, and over this share has no first gradient.

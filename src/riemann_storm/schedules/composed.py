@@ -24,8 +24,9 @@ class Tuning(NamedTuple):
 
 
 #: The term's gradient passes through the momentum, which delays it. So the dual variable must be
-#: slower than the momentum for the two to settle.
-SETTLING = Tuning(smoothing_scale=1.1, dual_weight=0.2, momentum_weight=0.3, min_cosine=-0.05)
+#: slower than the momentum for the two to settle. Under noise, kinks make the cosine about -0.1 at
+#: any rate, however low.
+SETTLING = Tuning(smoothing_scale=1.1, dual_weight=0.2, momentum_weight=0.3, min_cosine=-0.2)
 #: A search need not settle, and finds better minima with more momentum and less smoothing.
 SEARCHING = Tuning(smoothing_scale=0.13, dual_weight=0.6, momentum_weight=0.2, min_cosine=-0.6)
 #: The damping with which a search whitens the update of an orthogonal matrix.
@@ -99,9 +100,12 @@ COSINE_SPEED = 0.12
 UNSTABLE_MARGIN, BACKOFF_SPEED = 0.3, 4.0
 
 
-def cosine_speed(grad_cosine: float, min_cosine: float) -> float:
-    """Return the highest speed that the gradient cosine allows. An overshoot makes it negative."""
-    excess = grad_cosine - min_cosine
+def cosine_speed(grad_cosine_ema: float, min_cosine: float) -> float:
+    """Return the highest speed that the gradient cosine allows. An overshoot makes it negative.
+
+    A limit can only lower the rate, so the noise in single cosines would take it down to nothing.
+    """
+    excess = grad_cosine_ema - min_cosine
     return COSINE_SPEED * (excess + BACKOFF_SPEED * min(excess + UNSTABLE_MARGIN, 0.0))
 
 

@@ -96,7 +96,7 @@ def plan_composite(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, 
         averaging.DRIFTING_RECENCY,
         # An oscillation with the dual variable would look like lag, and needs the average most.
         is_lagging=imbalance > composed.DRIFT_IMBALANCE
-        and averaging.is_lagging(ema, member.root_size),
+        and averaging.lag(ema, member.root_size) > 0,
     )
     decay_rate = rate.WEIGHT_DECAY_RATE * lr
     plan = _iteration(state, setting, max_norm, clip_threshold, new.is_searching)._replace(
@@ -172,7 +172,7 @@ def _steered(member: Member, grad_cosine_ema: float, step: float) -> _Steering:
         step, kink_share, dual_swing, update_share
     )
 
-    speed = composed.cosine_speed(stats.grad_cosine, tuning_of(state.is_searching).min_cosine)
+    speed = composed.cosine_speed(grad_cosine_ema, tuning_of(state.is_searching).min_cosine)
     if not is_searching:
         term_share = composed.term_share(stats.composed_grad_norm, stats.grad_norm)
         speed = min(speed, composed.balance_speed(imbalance, step))

@@ -50,7 +50,7 @@ def plan_descent(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Ch
     average_count, average_weight = averaging.next_average(
         state.average_count,
         averaging.DESCENT_RECENCY,
-        is_lagging=averaging.is_lagging(ema, member.root_size),
+        is_lagging=averaging.lag(ema, member.root_size) > 0,
     )
     plan = Plan(
         norm_bound=lr * max_norm,

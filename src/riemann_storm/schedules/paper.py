@@ -157,6 +157,4 @@ class PaperSchedule(Schedule):
             )
 
     def _progress(self, block: Block, setting: Setting) -> Progress:
-        state, norm = block.schedule_state, block.state.step_stats[0, Stat.DIRECTION_NORM].item()
-        size = setting.lr * self._step_size(state.step - 1, state.sum_of_squares)
-        return Progress("paper", None, size * norm)
+        return Progress("paper", None)

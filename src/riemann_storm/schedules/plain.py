@@ -65,7 +65,7 @@ def plan_plain(member: Member, mode: Mode, setting: Setting) -> tuple[Plan, Chan
     changes["average_count"], average_weight = averaging.next_average(
         0.0 if is_first else state.average_count,
         averaging.DRIFTING_RECENCY if setting.terms else averaging.RECENCY,
-        is_lagging=averaging.is_lagging(ema, member.root_size),
+        is_lagging=averaging.lag(ema, member.root_size) > 0,
     )
     plan = Plan(
         norm_bound=lr * max_norm,

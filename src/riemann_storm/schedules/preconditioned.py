@@ -72,7 +72,7 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> tuple[P
         averaging.usual_recency(
             state.average_count, is_penalised=has_penalty, is_in_network=state.is_in_network
         ),
-        is_lagging=averaging.is_lagging(ema, member.root_size),
+        is_lagging=averaging.lag(ema, member.root_size) > 0,
     )
     decay_rate = rate.WEIGHT_DECAY_RATE * lr * state.finetune_factor
     plan = Plan(
@@ -127,6 +127,7 @@ def _rate(
         lr=setting.lr,
         last_lr=state.last_lr,
         grad_persistence=persistence,
+        lag=0.0 if state.is_whole_network else averaging.lag(ema, member.root_size),
         regression_cosine=ema.grad_cosine_ema if mode is Mode.REGRESSION else 0.0,
     )
     direction_rms = member.stats.direction_norm / member.root_size

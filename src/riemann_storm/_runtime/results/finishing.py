@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._method import update
+from ..._method import constraint_scale, update
 from ..._method.average import finishing_point
 from ..._method.block import Block
-from ..._method.coupling import Coupling, couple
+from ..._method.coupling import Coupling, MappedCoupling, couple
 from ..._method.dual import DualWeights
 from ..._method.feasibility import distance_outside
 from ..._method.zeros import sparse_point
@@ -167,7 +167,10 @@ def _sparsified(
     point = sparse.point[0]
     point = as_complex(point).view(parameter.shape) if parameter.is_complex() else point
     distance = torch.linalg.vector_norm(sparse.point - iterate).item()
-    report = _report(group, position, sparse.point, distance, sparse.complete and not is_broken)
+    mapped = [c for c, _ in snapshot.terms if isinstance(c, MappedCoupling) and not c.is_plain]
+    unmet = max((constraint_scale.unmet_by(c) for c in mapped if block in c.blocks), default=0.0)
+    has_all_zeros = sparse.complete and not is_broken
+    report = _report(group, position, sparse.point, distance, has_all_zeros, unmet)
     if sparse.point is iterate and kept is None:
         return None, report
     kept = None if kept is None else shard_like(parameter, kept[0])
@@ -175,14 +178,20 @@ def _sparsified(
 
 
 def _report(
-    group: Group, position: int, stack: Tensor, distance: float, has_all_zeros: bool
+    group: Group,
+    position: int,
+    stack: Tensor,
+    distance: float,
+    has_all_zeros: bool,
+    unmet: float = 0.0,
 ) -> SparsifyReport:
-    """Judge a finished point, which comes as a real stack of one, by what it is."""
+    """Judge a finished point, a real stack of one that misses a ``Composed`` set by ``unmet``."""
     parameter, violation, outside = group.parameters[position], 0.0, 0.0
     if stack.numel() and not stack.is_meta:
         violation = math.nan
         if stack.isfinite().all():
-            outside = distance_outside([t for t in group.terms if isinstance(t, Penalty)], stack)
+            penalties = [term for term in group.terms if isinstance(term, Penalty)]
+            outside = max(distance_outside(penalties, stack), unmet)
             violation = max(group.geometry(position).violation(stack), outside)
     return SparsifyReport(
         name=group.name(position),

@@ -1,9 +1,11 @@
 """The rows of ``optimizer.summary()``."""
 
 import math
+from collections.abc import Container
 
 import torch
 
+from ..._method.stats import Stat
 from ..._tensors import share_of_zeros
 from ...geometry import name_of
 from ...penalties import terms_of
@@ -15,17 +17,21 @@ from ..setup.param_state import OptimizerState
 from ..stepping.block_view import BlockView
 
 
-def summarise(groups: list[Group], states: OptimizerState) -> Summary:
-    """Return a row for each parameter. This changes nothing."""
-    return Summary(_row(g, at, states) for g in groups for at in range(len(g.parameters)))
+def summarise(groups: list[Group], states: OptimizerState, moved: Container[int] | None) -> Summary:
+    """Return a row for each parameter, given the identities of those that the last step moved."""
+    return Summary(_row(g, at, states, moved) for g in groups for at in range(len(g.parameters)))
 
 
-def _row(group: Group, position: int, states: OptimizerState) -> ParameterSummary:
+def _row(
+    group: Group, position: int, states: OptimizerState, moved: Container[int] | None
+) -> ParameterSummary:
     parameter = group.parameters[position]
     mode, pretrained, step = "not started" if parameter.requires_grad else "frozen", None, 0.0
     if parameter.requires_grad and states.get(parameter, {}).get("step"):
         block = BlockView.alone(group, position, param_state.current(group, position, states)).block
-        mode, pretrained, update = group.schedule._progress(block, group.setting())
+        mode, pretrained = group.schedule._progress(block, group.setting())
+        has_moved = moved is None or id(parameter) in moved
+        update = block.state.step_stats[0, Stat.MOVE_NORM].item() if has_moved else 0.0
         size = block.geometry.distance_scale(
             parameter.shape, torch.linalg.vector_norm(block.x).item()
         )

@@ -149,7 +149,10 @@ def adopt(states: OptimizerState) -> None:
     """Take over records that ``ZeroRedundancyOptimizer`` has copied from a checkpoint itself."""
     for parameter, record in states.items():
         if "step_stats" not in record:
-            states[parameter] = migration.renamed(record)
+            record = states[parameter] = migration.renamed(record)
+        # The layout, which would tell the revision, does not come along.
+        if record.get("second_moment") is not None and not _is_finite(record["second_moment"]):
+            states[parameter] = migration.without_runaway(record)
     overwrite({p: own.pop(_ITERATE) for p, own in states.items() if _ITERATE in own})
 
 

@@ -76,10 +76,20 @@ def renamed(old: Mapping[str, Any], like: Mapping[str, Any] | None = None) -> di
     return new
 
 
-#: What changes without a new key. From revision 1 on, no second moment grows without bound.
+#: What changes without a new key. From revision 1 on, no second moment grows without bound, and
+#: ``Stat.MOVE_NORM`` has taken over a column that only the first step read.
 REVISION = 1
 # A root of the second moment this many times the gradient's norm has not come from the gradient.
 _RUNAWAY_RATIO = 1e3
+
+
+def is_revised(checkpoint: Mapping[str, Any]) -> bool:
+    """Whether a checkpoint is of revision 1 or later. It may be flattened."""
+    holders = checkpoint.get("param_groups", [checkpoint])
+    layouts = (
+        value for own in holders for key, value in own.items() if str(key).endswith("layout")
+    )
+    return any(isinstance(layout, str) and '"revision"' in layout for layout in layouts)
 
 
 def without_runaway(record: dict[str, Any]) -> dict[str, Any]:
@@ -158,9 +168,7 @@ ADDED = {
 }
 # The columns of each version's statistics. One of them measured a rule that is gone.
 _STATS_3 = [*list(Stat)[: Stat.DESCENT], None]
-_STATS_3 += (
-    list(Stat)[Stat.WEIGHTS_CHECKSUM : Stat.VECTOR_STRUCTURE] + list(Stat)[Stat.GRAD_COSINE :]
-)
+_STATS_3 += list(Stat)[Stat.WEIGHTS_CHECKSUM : Stat.MOVE_NORM] + list(Stat)[Stat.GRAD_COSINE :]
 _STATS_2 = [Stat.DIRECTION_NORM, Stat.PENALTY_GRAD_NORM, Stat.VIOLATION, None]
 _STATS_2 += [Stat.IS_SUBSPACE_LOSS, *list(Stat)[Stat.GRAD_COSINE : Stat.AVERAGE_LAG_COSINE]]
 

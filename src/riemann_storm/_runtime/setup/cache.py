@@ -33,6 +33,8 @@ class SetupCache:
         self.replicas = Replicas()
         #: By group and position: the identity, shape and manifold of a constrained parameter.
         self._manifolds: dict[tuple[int, int], tuple[int, torch.Size, Any]] = {}
+        #: The identities of the parameters that the last step moved. With None, the state tells.
+        self.moved: Container[int] | None = None
         self.clear()
 
     def clear(self) -> None:

@@ -111,7 +111,7 @@ class BlockView:
     def unload(self) -> None:
         block = self.block
         block.x = block.gradient = _UNLOADED
-        block.previous_gradient = block.direction = None
+        block.previous_gradient = block.direction = block.start = None
         for name in self._views if self.is_gathered else ():
             if is_sharded(shard := self.records[0][name]):
                 self._set(name, shard)

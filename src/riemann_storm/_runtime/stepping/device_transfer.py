@@ -18,9 +18,10 @@ _SAVED = len(Stat)
 _FRESH = len(StepStats._fields) - _SAVED
 
 
-def requests(block: Block, start: Tensor) -> list[Tensor]:
-    """The vectors that ``read`` needs from a loaded block, whose point came as ``start``."""
+def requests(block: Block) -> list[Tensor]:
+    """The vectors that ``read`` needs from a loaded block."""
     layout, state = block.layout, block.state
+    start = block.x if block.start is None else block.start
     size = layout.norms(block.x)
     present = (
         size if state.average is None else weights_checksum(block, start, state.average).float()

@@ -1,7 +1,7 @@
 """The course of a step, from ``.grad`` to the new weights. Start reading here."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -66,6 +66,7 @@ def step(
 
         # 3. Read those numbers from the device. Nothing has changed so far, so we can give up.
         if not _is_sound(works, blocks, vectors, discarded):
+            setup.moved = ()
             return False
 
         with Uninterrupted():
@@ -85,7 +86,8 @@ def step(
                         masking.restore_(block, block.masked)
                     view.store(states)
                     view.unload()
-            _forget_resting(works, states)
+            setup.moved = {id(p) for work in works for view in work.views for p in view.parameters}
+            _forget_resting(setup.moved, states)
     return True
 
 
@@ -112,7 +114,6 @@ def _view_group(
 
 def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list[Tensor]]:
     vectors, kept = [], 0
-    starts: dict[Block, Tensor] = {}  # The points as they came, if a schedule may replace them.
     for work in (work for work in works if work.blocks):
         weights = [own for term in work.setting.terms if (own := term._weights()) is not None]
         first = work.blocks[0]
@@ -121,14 +122,14 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
         if runs_before_read := work.group.runs_before_read:
             for view in work.views:
                 view.load(previous)
-            starts = {block: block.x for block in work.blocks}
+                view.block.start = view.block.x
             work.group.schedule._prepare(work.blocks, work.setting)
         for view, block in zip(work.views, work.blocks, strict=True):
             if not runs_before_read:
                 view.load(previous)
             if block.schedule_state.step == 0:
                 initial_stats.collect_initial_stats(block)
-            vectors.append(device_transfer.requests(block, starts.pop(block, block.x)))
+            vectors.append(device_transfer.requests(block))
             kept += block.x.numel()
             if kept > _MOST_KEPT and not runs_before_read:
                 view.unload()
@@ -208,10 +209,10 @@ def _can_fail(block: Block) -> bool:
     return bool(block.constraints) and any(term.penalty._can_fail for term in block.constraints)
 
 
-def _forget_resting(works: list[_Work], states: OptimizerState) -> None:
+def _forget_resting(moved: Collection[int], states: OptimizerState) -> None:
     """A parameter that did not move has no other point to return to."""
-    moved = [p for work in works for view in work.views for p in view.parameters]
     if len(moved) < len(states):
-        for parameter in states.keys() - set(moved):
-            if isinstance(parameter, Tensor) and states[parameter].get("previous") is not None:
-                states[parameter]["previous"] = None
+        for parameter, record in states.items():
+            is_resting = isinstance(parameter, Tensor) and id(parameter) not in moved
+            if is_resting and record.get("previous") is not None:
+                record["previous"] = None
