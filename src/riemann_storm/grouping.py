@@ -1,16 +1,21 @@
 """Parameter groups that keep a penalty on the weights of layers."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
-from ._runtime.setup.options import INPUT_DIMS
+from ._layers import Role, uses
+from ._runtime.setup.options import INPUT_DIMS, NORM_DIMS, check_keys
+from ._runtime.setup.ties import address_of
+from .penalties import terms_of
+from .schedules.mode import is_layer
 
-_CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
-_TRANSPOSED = nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
-_PACKED = nn.MultiheadAttention, nn.RNNBase, nn.RNNCellBase
+# A warning lists at most this many names.
+_MOST_NAMES = 8
 
 
 def param_groups(
@@ -20,7 +25,8 @@ def param_groups(
 
     The first group has the weights of linear and convolutional layers, also those inside attention,
     recurrent layers and stacks of experts. The second has the rest: biases, normalisation,
-    embeddings, and any weight that is tied to one of those.
+    embeddings, and any weight that is tied to one of those. If a penalty leaves out a large matrix
+    only because its role is unknown, a warning names it.
 
     Args:
         model: the module to train.
@@ -30,29 +36,63 @@ def param_groups(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"param_groups takes the model itself, not {type(model).__name__}.")
-    excluded = {parameter for parameter, input_dim in _uses(model) if input_dim is None}
-    for pattern in [exclude] if isinstance(exclude, str) else exclude:
-        named = model.named_parameters(remove_duplicate=False)
-        if not (matches := {p for name, p in named if fnmatchcase(name, pattern)}):
-            raise ValueError(
-                f"exclude={pattern!r} matches no parameter. A pattern must match a whole name from "
-                f"model.named_parameters(), so try '*{pattern.strip('*')}*'."
-            )
-        excluded |= matches
+    check_keys(options, known=["exclude"])
+    roles: dict[object, set[Role]] = {}
+    for use in uses(model):
+        roles.setdefault(_memory(use.parameter), set()).add(use.role)
+    for parameter in _matching(model, exclude):
+        roles[_memory(parameter)].add(Role.OTHER)
 
-    trainable = [(name, p) for name, p in model.named_parameters() if p.requires_grad]
-    weights = [(name, p) for name, p in trainable if p not in excluded]
+    weights: list[tuple[str, nn.Parameter]] = []
+    others: list[tuple[str, nn.Parameter]] = []
+    unknown = []
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad:
+            own = roles[_memory(parameter)]
+            (weights if own == {Role.WEIGHT} else others).append((name, parameter))
+            if Role.UNKNOWN in own and Role.OTHER not in own and _is_large_matrix(parameter):
+                unknown.append(name)
     if not weights and options.get("penalty") is not None:
         raise ValueError(
             f"{type(model).__name__} has no trainable linear or convolutional weight to penalise. "
             'Build the group yourself, as {"params": [...], "penalty": ...}.'
         )
-    groups = [
-        _group(weights) | options,
-        _group([pair for pair in trainable if pair[1] in excluded]),
-    ]
-    note_input_dims(groups[0], [p for _, p in weights], model)
+    if unknown and terms_of(options.get("penalty")):
+        more = f" and {len(unknown) - _MOST_NAMES} more" * (len(unknown) > _MOST_NAMES)
+        warnings.warn(
+            f"The penalty leaves out {', '.join(unknown[:_MOST_NAMES])}{more}, which param_groups "
+            "does not know as a layer's weight. To penalise them, build the group yourself. To "
+            "leave them out without this warning, name them in exclude=.",
+            stacklevel=2,
+        )
+    groups = [_group(weights) | options, _group(others)]
+    note_axes(groups[0], [p for _, p in weights], model)
     return groups
+
+
+def _memory(parameter: Tensor) -> object:
+    """What tied parameters have in common, also if they are different objects."""
+    return address_of(parameter) or id(parameter)
+
+
+def _matching(model: nn.Module, exclude: str | Iterable[str]) -> list[Tensor]:
+    found: list[Tensor] = []
+    for pattern in [exclude] if isinstance(exclude, str) else exclude:
+        named = model.named_parameters(remove_duplicate=False)
+        if not (matches := [p for name, p in named if fnmatchcase(name, pattern)]):
+            raise ValueError(
+                f"exclude={pattern!r} matches no parameter. A pattern must match a whole name from "
+                f"model.named_parameters(), so try '*{pattern.strip('*')}*'."
+            )
+        found += matches
+    return found
+
+
+def _is_large_matrix(parameter: Tensor) -> bool:
+    if is_lazy(parameter) or parameter.ndim < 2 or not parameter.numel():
+        return False
+    longest = max(parameter.shape)
+    return is_layer(min(longest, parameter.numel() // longest))
 
 
 def _group(named: list[tuple[str, nn.Parameter]]) -> dict[str, Any]:
@@ -60,30 +100,12 @@ def _group(named: list[tuple[str, nn.Parameter]]) -> dict[str, Any]:
     return {"params": named} if named else {"params": [], "param_names": []}
 
 
-def note_input_dims(group: dict[str, Any], parameters: Sequence[Tensor], model: nn.Module) -> None:
-    """Tell the group where its weights have their inputs, unless that is always axis 1."""
-    known = {parameter: axis for parameter, axis in _uses(model) if axis is not None}
-    axes = [known.get(parameter, 1) for parameter in parameters]
-    if any(axis != 1 for axis in axes):
-        group.setdefault(INPUT_DIMS, axes)
-
-
-def _uses(model: nn.Module) -> Iterator[tuple[Tensor, int | None]]:
-    """Each use of a parameter, with the axis of the inputs if it is a layer's weight."""
-    for layer in model.modules():
-        for name, parameter in layer.named_parameters(recurse=False):
-            yield parameter, None if "bias" in name else _input_dim(layer, name, parameter)
-
-
-def _input_dim(layer: nn.Module, name: str, parameter: Tensor) -> int | None:
-    kinds = [kind.__name__ for kind in type(layer).__mro__]
-    if isinstance(layer, (nn.Linear, *_CONVOLUTIONS)):
-        return 1 if name.startswith("weight") else None
-    if isinstance(layer, _TRANSPOSED) or "Conv1D" in kinds:  # The latter is GPT-2's linear layer.
-        return 0 if name.startswith("weight") else None
-    if isinstance(layer, _PACKED):
-        return 1
-    if any("Experts" in kind for kind in kinds) and parameter.ndim == 3:
-        # Hugging Face's models say whether they store the inputs first, except for Llama 4.
-        return -2 if getattr(layer, "is_transposed", "Llama4TextExperts" in kinds) else -1
-    return None
+def note_axes(group: dict[str, Any], parameters: Sequence[Tensor], model: nn.Module) -> None:
+    """Tell the group where its weights have their inputs and their norms, if that is unusual."""
+    known = {use.parameter: use for use in uses(model) if use.role is Role.WEIGHT}
+    inputs = [known[p].input_dim if p in known else 1 for p in parameters]
+    if any(axis != 1 for axis in inputs):
+        group.setdefault(INPUT_DIMS, inputs)
+    norms = [known[p].norm_dim if p in known else None for p in parameters]
+    if any(axis is not None for axis in norms):
+        group.setdefault(NORM_DIMS, norms)

@@ -4,7 +4,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any, NoReturn, TypeVar, overload
 
 import torch
@@ -19,12 +18,12 @@ from ._runtime.results import finishing
 from ._runtime.results.preview import Preview
 from ._runtime.results.summary import summarise
 from ._runtime.saving import checkpoints, migration
-from ._runtime.setup import options, param_state
+from ._runtime.setup import options, param_state, ties
 from ._runtime.setup.cache import SetupCache
 from ._runtime.setup.groups import Group
 from ._runtime.stepping import closures
 from ._runtime.stepping.step import step
-from .grouping import note_input_dims, param_groups
+from .grouping import note_axes, param_groups
 from .penalties import L1, L2, Box, GroupL1, Hinge, LInf, Max, NuclearNorm, Simplex, Sparsity, Term
 from .schedules import AutoSchedule, PaperSchedule, Schedule
 
@@ -143,6 +142,8 @@ class StoRADARM(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or raise and add nothing. A tied parameter listed twice counts once."""
+        if self.param_groups and "param_names" in self.param_groups[0]:
+            param_group = self._with_names(param_group)
         super().add_param_group(param_group)
         group = self.param_groups.pop()
         options.check_keys(group)
@@ -150,11 +151,27 @@ class StoRADARM(Optimizer):
         for key in {"params", "param_names"} & group.keys():
             group[key] = [group[key][i] for i in firsts]
         if self._model is not None:
-            note_input_dims(group, group["params"], self._model)
+            note_axes(group, group["params"], self._model)
         self._setup.admit(group, len(self.param_groups), self.state)
         closures.mark_gradients_seen(group["params"])
         self._low_rates.note(len(self.param_groups), group["lr"])
         self.param_groups.append(group)
+
+    def _with_names(self, group: dict[str, Any]) -> dict[str, Any]:
+        """torch refuses a group without names beside those of ``param_groups``, which have them."""
+        if not isinstance(group, dict) or isinstance(given := group["params"], set):
+            return group  # torch has an error for these.
+        named = () if self._model is None else self._model.named_parameters()
+        names: dict[Tensor, str] = {p: name for name, p in named}
+        group["params"] = [
+            (names.get(p, f"parameter {at} of group {len(self.param_groups)}"), p)
+            if isinstance(p, Tensor) and "param_names" not in group
+            else p
+            for at, p in enumerate([given] if isinstance(given, Tensor) else given)
+        ]
+        if not group["params"]:
+            group["param_names"] = []
+        return group
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -194,10 +211,11 @@ class StoRADARM(Optimizer):
         ):
             groups, loss = self._setup.groups(self.param_groups, self.state), None
             if closure is None:
+                ties.merge_gradients(self._setup.ties)
                 step(groups, self.state, self._setup, {})
             else:
                 loss = self._step_with(closure, groups)
-            closures.mark_gradients_seen(p for group in groups for p in group.parameters)
+            closures.mark_gradients_seen(p for group in self.param_groups for p in group["params"])
             self._low_rates.warn(self.param_groups, self.state)
             return loss
 
@@ -208,10 +226,21 @@ class StoRADARM(Optimizer):
                 "be run at the previous point. Pass variance_reduction=False, and clear the "
                 "gradients yourself."
             )
-        states = {p: self.state.get(p, {}) for group in groups for p in group.parameters}
-        take = partial(step, groups, self.state, self._setup)
+        states = {p: self.state.get(p, {}) for group in self.param_groups for p in group["params"]}
+
+        def evaluate() -> Any:
+            loss = closure()
+            ties.merge_gradients(self._setup.ties)
+            return loss
+
+        def take(*arguments: Any) -> bool:
+            # The closure may have given lazy parameters their shapes.
+            has_lazy = any(group.lazy for group in groups)
+            present = self._setup.groups(self.param_groups, self.state) if has_lazy else groups
+            return step(present, self.state, self._setup, *arguments)
+
         needs_gradient = not any(group.is_composed for group in groups)
-        return self._stepper.step(closure, take, states, twice, needs_gradient, self._model)
+        return self._stepper.step(evaluate, take, states, twice, needs_gradient, self._model)
 
     @torch.inference_mode(False)  # a Composed term needs autograd
     @torch.no_grad()

@@ -202,6 +202,22 @@ def test_a_layer_that_is_unfrozen_later_joins_the_others():
     assert len({state["finetune_factor"] for state in optimizer.state.values()}) == 1
 
 
+def test_a_low_lr_slows_the_body_whatever_the_rate_of_the_head():
+    def body_step(head_lr):
+        torch.manual_seed(0)
+        model = nn.Sequential(*pretrained()[:4], nn.Linear(64, 10))
+        groups = [
+            {"params": model[:4].parameters(), "lr": 0.01},
+            {"params": model[4].weight, "lr": head_lr},
+            # In a deeper model, the head's bias goes with the majority.
+            {"params": model[4].bias, "lr": head_lr, "pretrained": True},
+        ]
+        fit(model, optimizer := StoRADARM(groups), 200)
+        return optimizer.summary()[2].step
+
+    assert body_step(1.0) < 1.5 * body_step(0.01)
+
+
 @pytest.mark.parametrize("schedule", [None, PaperSchedule()], ids=["default", "paper"])
 def test_the_summary_reports_the_true_step(schedule):
     x, layer = stiefel(30, 3, dtype=torch.float32), nn.Linear(12, 12)

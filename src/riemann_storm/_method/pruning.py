@@ -49,6 +49,20 @@ def most_zeros(sparsity: Sparsity, geometry: Geometry, shape: torch.Size) -> int
     return size * math.floor(geometry.room(shape, extent) * (shape.numel() // size) + 1e-9)
 
 
+def groups_in_slice(sparsity: Sparsity, shape: torch.Size, axis: int) -> int:
+    """The number of groups that one slice along this axis meets."""
+    counts = [size // side for size, side in zip(shape, sparsity._extent(shape), strict=True)]
+    return math.prod(counts) // counts[axis]
+
+
+def largest_in_slices(values: Tensor, axis: int) -> Tensor:
+    """A mask of the largest entry of each slice along this axis."""
+    slices = values.movedim(axis, 0)
+    rows = slices.reshape(len(slices), -1)
+    mask = torch.zeros_like(rows, dtype=torch.bool).scatter_(1, rows.argmax(1, keepdim=True), True)
+    return mask.view(slices.shape).movedim(0, axis)
+
+
 def by_groups(tensor: Tensor, extent: Sequence[int]) -> tuple[Tensor, tuple[int, ...]]:
     """A view in which each axis is two, and the axes that then run within a group."""
     sides = [
@@ -63,8 +77,10 @@ def by_entries(groups: Tensor, extent: Sequence[int], shape: torch.Size) -> Tens
     return groups.expand(sides or [1, 1]).reshape(shape)
 
 
-def candidates(sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor) -> Candidates:
-    """Rank one parameter's groups."""
+def candidates(
+    sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor, norm_dim: int | None
+) -> Candidates:
+    """Rank one parameter's groups. Each slice along any ``norm_dim`` keeps one."""
     shape, squares = x.shape, x.square().contiguous()
     size, mean_square = math.prod(extent := sparsity._extent(shape)), squares.mean()
     grouped, axes = by_groups(squares.masked_fill_(zeros, -1.0), extent)
@@ -73,6 +89,8 @@ def candidates(sparsity: Sparsity, geometry: Geometry, x: Tensor, zeros: Tensor)
         return Candidates(_within_runs(sparsity, squares).view_as(score), size, None, mean_square)
     if geometry.compact:
         score = _sparing_unit_vectors(sparsity, geometry, score, extent, shape)
+    if norm_dim is not None:
+        score = score.masked_fill(largest_in_slices(score, 2 * norm_dim), math.inf)
     least = (shape.numel() - most_zeros(sparsity, geometry, shape)) // size
     if sparsity.joint:
         even = (1 - sparsity.share) * score.numel()

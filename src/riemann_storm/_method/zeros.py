@@ -15,6 +15,7 @@ from . import feasibility
 from .block import Block
 from .coupling import Coupling
 from .dual import DualWeights
+from .pruning import largest_in_slices
 from .splitting import Split
 from .stats import Stat
 
@@ -39,11 +40,19 @@ class Sparse(NamedTuple):
     complete: bool
 
 
-def sparse_point(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Sparse:
-    """Set the zeros of a lone block's mask, and those that its plain ``terms`` propose."""
+def sparse_point(
+    block: Block, terms: Sequence[tuple[Coupling, DualWeights]], norm_dim: int | None
+) -> Sparse:
+    """Set the zeros of a lone block's mask, and those that its plain ``terms`` propose.
+
+    Each slice along any ``norm_dim`` keeps an entry.
+    """
     geometry, point = block.geometry, block.x
     penalties = [coupling.penalty for coupling, _ in terms]
     zeros, complete = _proposed_zeros(block, terms), True
+    if zeros is not None and norm_dim is not None:
+        others = [axis for axis in range(point.ndim) if axis != norm_dim + 1]
+        zeros = zeros & ~(zeros.all(others, True) & largest_in_slices(point.abs(), norm_dim + 1))
     if geometry.is_flat:
         for coupling, weights in terms:
             point = coupling.low_rank(point, weights)

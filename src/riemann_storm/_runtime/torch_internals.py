@@ -151,6 +151,11 @@ def is_torch_orthogonal(parametrization: nn.Module) -> bool:
     return hasattr(parametrization, "orthogonal_map")
 
 
+def only_rescales(parametrization: nn.Module) -> bool:
+    """Whether torch's ``weight_norm`` or ``spectral_norm`` made it."""
+    return type(parametrization).__name__ in ("_WeightNorm", "_SpectralNorm")
+
+
 def flattening_engine(parameter: Tensor) -> str | None:
     """The name of an engine that has flattened or partitioned this parameter."""
     if hasattr(parameter, "_fsdp_flattened") or hasattr(parameter, "_is_flat_param"):

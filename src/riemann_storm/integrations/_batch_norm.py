@@ -1,21 +1,27 @@
 """BatchNorm statistics that fit the finished weights.
 
-Training leaves statistics that belong to the noisy last iterates. To renew them, the model's last
-inputs are recorded and run again. That needs no data loader, so it disturbs no stream of data.
+Training leaves statistics that belong to the noisy last iterates. To renew them, the batches that
+the framework gave to the last training steps are run again. That needs no data loader, so it
+disturbs no stream of data.
 """
 
+import copy
+import warnings
 from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._runtime.stepping.closures import RandomState
+from .._runtime.distributed.sharding import overwrite
+from .._runtime.stepping.closures import Buffers, RandomState
 from .._runtime.torch_internals import map_leaves
 
 _NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
-#: The calls that are remembered for each recorded module.
-_BATCHES = 20
+#: The statistics are means over this many batches.
+BATCHES = 20
 
 
 class _Stored:
@@ -29,78 +35,100 @@ class _Stored:
         return self._copy.to(self._device, copy=True)
 
 
-class _Call(NamedTuple):
-    arguments: tuple[tuple[Any, ...], dict[str, Any]]
-    #: The BatchNorm layers that were updating their statistics.
-    norms: list[Any]
-    device_type: str
-    autocast_dtype: torch.dtype | None
+class _Batch(NamedTuple):
+    inputs: Any
+    #: The modules that were in training mode.
+    training: set[nn.Module]
 
 
-class Recorder:
-    """Records the training calls of the outermost modules that contain a BatchNorm layer."""
+class Renewal:
+    """``run`` computes the training loss of one of the batches that ``offer`` is given."""
 
-    def __init__(self, model: nn.Module | None = None) -> None:
-        self._calls: dict[nn.Module, deque[_Call]] = {}
-        self._depth, self._hooks = 0, []
-        for module in () if model is None else model.modules():
-            if _norms_in(module):
-                self._hooks += [
-                    module.register_forward_pre_hook(self._enter, with_kwargs=True, prepend=True),
-                    module.register_forward_hook(self._leave, always_call=True),
-                ]
+    def __init__(self, model: nn.Module, run: Callable[[Any], object]) -> None:
+        self._model, self._run = model, run
+        self._norms: list[Any] = [
+            m for m in model.modules() if isinstance(m, _NORMS) and m.track_running_stats
+        ]
+        self._batches: deque[_Batch] = deque(maxlen=BATCHES)
+        self._is_stale = self._has_warned = False
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy of the model takes the hooks along, but should not take the inputs."""
-        return Recorder, ()
+    def offer(self, inputs: Any, batches_left: float) -> None:
+        """Keep a training batch if a renewal is due soon. ``batches_left`` includes this one."""
+        if any(norm.training for norm in self._norms):
+            self._is_stale = True
+            if batches_left <= BATCHES:
+                training = {module for module in self._model.modules() if module.training}
+                self._batches.append(_Batch(map_leaves(Tensor, _Stored, inputs), training))
 
-    def close(self) -> None:
-        for hook in self._hooks:
-            hook.remove()
-        self._hooks = []
-
-    def _enter(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self._depth += 1
-        if self._depth > 1 or not (self._hooks and torch.is_grad_enabled()):
+    def renew(self) -> None:
+        """Replace the statistics, or warn and leave them as they are."""
+        if not self._is_stale:
             return
-        if norms := [norm for norm in _norms_in(module) if norm.training]:
-            kind = norms[0].running_mean.device.type
-            dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
-            call = _Call(map_leaves(Tensor, _Stored, (args, kwargs)), norms, kind, dtype)
-            self._calls.setdefault(module, deque(maxlen=_BATCHES)).append(call)
-
-    def _leave(self, *_: object) -> None:
-        self._depth -= 1
+        if not self._batches:
+            self._warn("no evaluation, save or end was planned for this step")
+            return
+        before = Buffers(self._model)
+        try:
+            statistics = self._measure()
+        except Exception as error:  # A training step can do anything, and the run must go on.
+            self._warn(f"the training step could not be repeated ({error!r})")
+            statistics = {}
+        finally:
+            before.restore()
+        with torch.inference_mode(False):
+            overwrite(statistics)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def renew(self) -> None:
-        """Replace the statistics with their means over the recorded calls, without dropout."""
-        for module, calls in self._calls.items():
-            modes = {layer: layer.training for layer in module.modules()}
-            counters = {n: (n.momentum, n.num_batches_tracked.clone()) for n in _norms_in(module)}
-            random = RandomState(module.parameters())
-            try:
-                for count, call in enumerate(calls, 1):
-                    _repeat(module, call, momentum=1 / count)
-            finally:
-                random.restore()
-                for layer, mode in modes.items():
-                    layer.training = mode
-                for norm, (momentum, tracked) in counters.items():
-                    norm.momentum = momentum
-                    norm.num_batches_tracked.copy_(tracked)
+    def _measure(self) -> dict[Tensor, Tensor]:
+        # A compiled model would be compiled again, for these few calls.
+        with _without_side_effects(self._model), torch.compiler.set_stance("force_eager"):
+            for norm in self._norms:
+                norm.momentum = None  # All calls then count equally.
+                norm.num_batches_tracked.zero_()
+            for inputs, training in self._batches:
+                for module in self._model.modules():
+                    # This turns dropout off, but a model that asks for its own mode still trains.
+                    is_leaf = next(module.children(), None) is None
+                    module.training = module in training and (module in self._norms or not is_leaf)
+                self._run(map_leaves(_Stored, _Stored.tensor, inputs))
+            buffers = (b for norm in self._norms for b in (norm.running_mean, norm.running_var))
+            found = {buffer: buffer.clone() for buffer in buffers}
+        if not all(value.isfinite().all() for value in found.values()):
+            raise FloatingPointError("a statistic is not finite")
+        return found
+
+    def _warn(self, reason: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "BatchNorm's statistics were not renewed for the finished weights, because "
+                f"{reason}. They may fit those weights badly. Call "
+                "torch.optim.swa_utils.update_bn on the finished model.",
+                stacklevel=2,
+            )
 
 
-def _repeat(module: nn.Module, call: _Call, momentum: float) -> None:
-    for layer in module.modules():
-        layer.training = False
-    for norm in call.norms:
-        norm.training, norm.momentum = True, momentum
-    args, kwargs = map_leaves(_Stored, _Stored.tensor, call.arguments)
-    with torch.autocast(call.device_type, call.autocast_dtype, call.autocast_dtype is not None):
-        module(*args, **kwargs)
+@contextmanager
+def _without_side_effects(model: nn.Module) -> Iterator[None]:
+    """Undo what training steps do to metrics, counters, random numbers and frozen weights."""
+    attributes = {module: dict(vars(module)) for module in model.modules()}
+    plain = (p for p in model.parameters() if type(p) is nn.Parameter and not p.is_meta)
+    frozen: dict[Tensor, Tensor] = {p: p.to("cpu", copy=True) for p in plain if not p.requires_grad}
+    random = RandomState(model.parameters())
+    try:
+        for module, own in attributes.items():  # The steps may change copies.
+            vars(module).update({name: _copy_of(value) for name, value in own.items()})
+        yield
+    finally:
+        for module, own in attributes.items():
+            vars(module).clear()
+            vars(module).update(own)
+        overwrite(frozen)
+        random.restore()
 
 
-def _norms_in(module: nn.Module) -> list[Any]:
-    return [m for m in module.modules() if isinstance(m, _NORMS) and m.track_running_stats]
+def _copy_of(value: Any) -> Any:
+    if type(value) is Tensor:
+        return value.clone()
+    return copy.copy(value) if type(value) is list else value

@@ -1,14 +1,15 @@
 """What every framework needs: a model with the finished weights, for a while or for good."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from torch import nn
 
+from .._runtime.results.finishing import is_ramping
 from .._runtime.stepping.closures import Buffers
 from ..optimizer import StoRADARM
-from ._batch_norm import Recorder
+from ._batch_norm import Renewal
 
 
 def unwrapped(optimizer: Any) -> StoRADARM | None:
@@ -18,12 +19,25 @@ def unwrapped(optimizer: Any) -> StoRADARM | None:
     return optimizer
 
 
+def steps_to_multiple(done: int, period: float | None) -> float:
+    """The steps until the count is a multiple of ``period`` again, if there is one."""
+    return period - done % period if period else float("inf")
+
+
 class Finisher:
     """It lasts for one run. Every rank must make the same calls."""
 
-    def __init__(self, model: nn.Module, optimizers: Iterable[Any]) -> None:
+    def __init__(
+        self, model: nn.Module, optimizers: Iterable[Any], run: Callable[[Any], object]
+    ) -> None:
+        """``run`` computes the training loss of one batch."""
         self.optimizers = [own for own in map(unwrapped, optimizers) if own is not None]
-        self._model, self._recorder, self._is_previewing = model, Recorder(model), False
+        self.renewal = Renewal(model, run)
+        self._model, self._is_previewing = model, False
+
+    def is_ramping(self) -> bool:
+        """Whether the model is still short of the zeros that a ``Sparsity`` asks for."""
+        return any(is_ramping(own._groups(), own.state) for own in self.optimizers)
 
     @contextmanager
     def preview(self) -> Iterator[None]:
@@ -38,16 +52,11 @@ class Finisher:
             # An optimizer with no state has nothing to show, and saving it takes a step.
             for optimizer in (own for own in self.optimizers if own.state):
                 stack.enter_context(optimizer.preview())
-            self._recorder.renew()
+            self.renewal.renew()
             yield
 
     def finish(self) -> None:
-        """Do the same for good, and end the run."""
+        """Do the same for good."""
         for optimizer in self.optimizers:
             optimizer.sparsify()
-        self._recorder.renew()
-        self.stop_recording()
-
-    def stop_recording(self) -> None:
-        """Take the hooks off the model. A preview still works."""
-        self._recorder.close()
+        self.renewal.renew()

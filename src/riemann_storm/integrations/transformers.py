@@ -1,21 +1,28 @@
 """StoRADARM under Hugging Face's Trainer."""
 
 import copy
+import json
+import math
 import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from transformers import Trainer, TrainerCallback
+from transformers.trainer_utils import has_length
 
 from ..grouping import param_groups
 from ..optimizer import StoRADARM
 from ..penalties import Sparsity, terms_of
-from ._finisher import Finisher, unwrapped
+from ._finisher import Finisher, steps_to_multiple, unwrapped
 
 __all__ = ["StoRADARMTrainer"]
+
+# These are all the private names of transformers that are used.
+_PRIVATE = "_maybe_log_save_evaluate", "_determine_best_metric", "_prepare_inputs"
 
 
 class StoRADARMTrainer(Trainer):
@@ -24,6 +31,8 @@ class StoRADARMTrainer(Trainer):
     Evaluation, every saved model and the end of ``train()`` see the finished weights: those of
     ``sparsify()``, with BatchNorm's statistics renewed for them. A resumed run is still exact.
     ``learning_rate`` is ignored, and so is ``max_grad_norm`` where it would change the minimiser.
+    No model counts as the best until the ramp of a ``Sparsity`` is over. To mix this class into
+    a subclass of ``Trainer``, list it first among the bases.
 
     Args:
         penalty: for the weights that :func:`riemann_storm.param_groups` picks. They also get the
@@ -39,7 +48,7 @@ class StoRADARMTrainer(Trainer):
         optimizer_kwargs: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
-        if not hasattr(Trainer, "_maybe_log_save_evaluate"):
+        if not all(hasattr(Trainer, name) for name in _PRIVATE):
             raise RuntimeError(
                 "This version of transformers has changed how Trainer evaluates and saves, so the "
                 "saved weights would not be finished. Upgrade riemann_storm, or install an earlier "
@@ -72,8 +81,26 @@ class StoRADARMTrainer(Trainer):
                 penalty=options.pop("penalty", None),
                 weight_decay=options.pop("weight_decay", self.args.weight_decay),
             )
+            extra = self._extra_parameters(model)
+            if extra:
+                groups[1] = {"params": groups[1]["params"] + extra}
             self.optimizer = StoRADARM(groups, **options)
+            if extra:
+                self.optimizer.register_load_state_dict_pre_hook(partial(_with_room, len(extra)))
         return self.optimizer
+
+    def _extra_parameters(self, model: Any) -> list[tuple[str, Tensor]]:
+        """Those that a subclass hands to its optimizer beside the model's, such as a loss's own."""
+        if type(self).get_optimizer_cls_and_kwargs is Trainer.get_optimizer_cls_and_kwargs:
+            return []
+        _, options = self.get_optimizer_cls_and_kwargs(self.args, model)
+        given = options.get("optimizer_dict") or options.get("params") or ()
+        listed = (p for own in given for p in (own["params"] if isinstance(own, dict) else [own]))
+        known = set(model.parameters())
+        extra = dict.fromkeys(p for p in listed if p.requires_grad and p not in known)
+        modules = ((name, own) for name, own in vars(self).items() if isinstance(own, nn.Module))
+        names = {p: n for name, own in modules for n, p in own.named_parameters(name)}
+        return [(names.get(p, f"extra parameter {at}"), p) for at, p in enumerate(extra)]
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         self._drop_unsuitable_arguments()
@@ -91,8 +118,32 @@ class StoRADARMTrainer(Trainer):
         finally:
             del handler.on_epoch_end
             handler.callbacks.remove(first)
-            if self._finisher is not None:  # After an interrupt, saving still finishes the weights.
-                self._finisher.stop_recording()
+
+    def training_step(self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        if self._finisher is not None:
+            if not model.training:  # Trainer would see to this only after the batch is kept.
+                model.train()
+            batch = dict(inputs) if isinstance(inputs, Mapping) else inputs
+            self._finisher.renewal.offer(batch, self._batches_left())
+        return super().training_step(model, inputs, *args, **kwargs)
+
+    def _batches_left(self) -> float:
+        """The batches until the next evaluation, save or end, which is 1 if that is unknown."""
+        args, state, loader = self.args, self.state, self.callback_handler.train_dataloader
+        periods, batches_per_step = [state.max_steps], args.gradient_accumulation_steps
+        periods += [state.eval_steps] * (args.eval_strategy == "steps")
+        periods += [state.save_steps] * (args.save_strategy == "steps")
+        if has_length(loader):
+            periods.append(math.ceil(len(loader) / batches_per_step))
+        elif "epoch" in (args.eval_strategy, args.save_strategy):
+            return 1
+        steps = min(steps_to_multiple(state.global_step, period) for period in periods)
+        return (steps - 1) * batches_per_step + 1
+
+    def _repeat_step(self, inputs: Any) -> None:
+        assert self.model is not None
+        with self.compute_loss_context_manager():
+            self.compute_loss(self.model, self._prepare_inputs(inputs))
 
     def evaluate(self, *args: Any, **kwargs: Any) -> Any:
         with self._finished():
@@ -107,13 +158,15 @@ class StoRADARMTrainer(Trainer):
             super().save_model(*args, **kwargs)
 
     def _maybe_log_save_evaluate(self, *args: Any, **kwargs: Any) -> None:
-        """This is the one private name of transformers that is used.
-
-        A checkpoint can resume only if its model and its optimizer are saved in the same preview.
-        """
+        """A checkpoint can resume only if its model and its optimizer come from one preview."""
         is_due = self.control.should_evaluate or self.control.should_save
         with self._finished() if is_due else nullcontext():
             super()._maybe_log_save_evaluate(*args, **kwargs)
+
+    def _determine_best_metric(self, *args: Any, **kwargs: Any) -> bool:
+        """Pruning raises the loss, so a model from the start of a ramp would win."""
+        is_ramping = self._finisher is not None and self._finisher.is_ramping()
+        return not is_ramping and super()._determine_best_metric(*args, **kwargs)
 
     def _finished(self) -> AbstractContextManager[None]:
         return nullcontext() if self._finisher is None else self._finisher.preview()
@@ -142,22 +195,33 @@ class StoRADARMTrainer(Trainer):
             )
 
 
+def _with_room(count: int, optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.2.0 saved nothing of the last ``count`` parameters, so they start afresh."""
+    *others, last = saved["param_groups"]
+    if len(last["params"]) + count != len(optimizer.param_groups[-1]["params"]):
+        return saved
+    present = optimizer.state_dict()["param_groups"][-1]
+    added = [own | {"state": {}} for own in json.loads(present["layout"])[-count:]]
+    last = last | {key: last[key] + present[key][-count:] for key in ("params", "param_names")}
+    last["layout"] = json.dumps(json.loads(last["layout"]) + added)
+    return saved | {"param_groups": [*others, last]}
+
+
 class _StartAndEnd(TrainerCallback):
     """It runs before the user's callbacks, which may save or upload the final model."""
 
     def __init__(self, trainer: StoRADARMTrainer) -> None:
         self._trainer = trainer
 
-    def on_train_begin(self, *_: Any, **__: Any) -> None:
-        trainer = self._trainer
-        if trainer._finisher is not None:  # An earlier attempt may have run out of memory.
-            trainer._finisher.stop_recording()
-        trainer._finisher = Finisher(trainer.model, [trainer.optimizer])  # type: ignore[arg-type]
+    def on_train_begin(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
+        own: Any = self._trainer
+        own._finisher = Finisher(own.model, [own.optimizer], own._repeat_step)
+        if own._finisher.is_ramping():  # A resumed run may bring a best model with other zeros.
+            state.best_metric = state.best_global_step = state.best_model_checkpoint = None
 
     def on_train_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
         finisher, self._trainer._finisher = self._trainer._finisher, None
         assert finisher is not None
-        if args.load_best_model_at_end and state.best_model_checkpoint is not None:
-            finisher.stop_recording()  # That checkpoint has been loaded, and is finished.
-        else:
+        # Otherwise the best checkpoint has been loaded, and that is finished.
+        if not (args.load_best_model_at_end and state.best_model_checkpoint is not None):
             finisher.finish()

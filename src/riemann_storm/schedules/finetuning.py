@@ -7,7 +7,9 @@ of all pretrained weights are added up, and every step changes all their factors
 
 import math
 import statistics
+from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import accumulate
 
 from .._method.block import Member
 from .moving_averages import lerp
@@ -27,22 +29,32 @@ def steer(
     """
     states: list[AutoState] = [member.schedule_state for member in members]
     oldest = max(states, key=lambda state: state.steering_step)
-    step, lr = oldest.steering_step + 1, max(rates)
+    step, lr = oldest.steering_step + 1, typical_rate(rates, [m.root_size**2 for m in members])
     lowest = lowest_factor([member.rank for member in members])
     if step == 1:  # The factor's own rise takes the place of a warm-up.
         first = first_factor([len(member.shape) for member in members], lowest)
         return [{"finetune_factor": first, "steering_step": 1, "warmup_factor": 1.0}] * len(members)
 
-    slope = sum(own / lr * _slope(member) for member, own in zip(members, rates, strict=True))
+    slope = sum(min(own / lr, 1.0) * _slope(m) for m, own in zip(members, rates, strict=True))
     square, speed = oldest.slope_square_ema, 0.0
     if slope:
         square = lerp(square, slope**2, max(SLOPE_WEIGHT, 1 / max(step - 2, 1)) if square else 1.0)
         if not is_head_lagging:
             speed = steering_speed(slope / math.sqrt(square or math.inf), step, lr)
     # A layer that is unfrozen later joins the others, and has its warm-up.
-    factors = [(state if state.steering_step else oldest).finetune_factor for state in states]
+    joining = min(state.finetune_factor for state in states if state.steering_step)
+    factors = [state.finetune_factor if state.steering_step else joining for state in states]
     shared = {"steering_step": step, "slope_square_ema": square}
-    return [shared | {"finetune_factor": next_factor(own, speed, lowest, lr)} for own in factors]
+    return [
+        shared | {"finetune_factor": next_factor(factor, speed, lowest, own)}
+        for factor, own in zip(factors, rates, strict=True)
+    ]
+
+
+def typical_rate(rates: Sequence[float], sizes: Sequence[float]) -> float:
+    """Return the median ``lr`` of all entries, so that no head's bias speaks for the body."""
+    ordered = sorted(zip(rates, sizes, strict=True))
+    return ordered[bisect_left(list(accumulate(size for _, size in ordered)), sum(sizes) / 2)][0]
 
 
 def _slope(member: Member) -> float:

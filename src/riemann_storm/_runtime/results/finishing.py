@@ -36,8 +36,14 @@ class _Snapshot(NamedTuple):
 
 
 def _snapshots(group: Group, states: OptimizerState, averaged: bool = False) -> Iterator[_Snapshot]:
-    """The parameters that have moved, as few at a time as their schedule and terms allow."""
-    records = ((at, states.get(group.parameters[at], {})) for at in group.trained())
+    """The parameters that have moved, as few at a time as their schedule and terms allow.
+
+    One that has since been frozen is still owed its zeros.
+    """
+    positions = group.trained()
+    if averaged and group.can_make_zeros:
+        positions += [at for at, p in enumerate(group.parameters) if not p.requires_grad]
+    records = ((at, states.get(group.parameters[at], {})) for at in positions)
     started = [at for at, record in records if record.get("step") or record.get("current_sparsity")]
     together = group.is_composed or not group.schedule._is_per_parameter
     for positions in [started] if together and started else [[p] for p in started]:
@@ -90,7 +96,8 @@ def sparsify(
 
 
 def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> Iterator[Warning]:
-    late = {g.name(at): g.sparsity for g in groups for at in g.trained() if _is_late(g, at, states)}
+    places = ((group, at) for group in groups for at in range(len(group.parameters)))
+    late = {group.name(at): group.sparsity for group, at in places if _is_late(group, at, states)}
     if late:
         yield RuntimeWarning(
             f"The ramp of {next(iter(late.values()))!r} has not reached its share for "
@@ -120,12 +127,19 @@ def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> 
         )
 
 
+def is_ramping(groups: list[Group], states: OptimizerState) -> bool:
+    """Whether further steps will add zeros that a ``Sparsity`` asks for."""
+    return any(_is_late(group, at, states) for group in groups for at in group.trained())
+
+
 def _is_late(group: Group, position: int, states: OptimizerState) -> bool:
     """Whether the parameter is still short of what its ``Sparsity`` asks for."""
     parameter, sparsity = group.parameters[position], group.sparsity
-    if sparsity is None or not (parameter.requires_grad and parameter.numel()):
+    if sparsity is None or not parameter.numel() or parameter in group.tied:
         return False
     record = states.get(parameter, {})
+    if not (parameter.requires_grad or record.get("ramp_step")):  # It has always been frozen.
+        return False
     is_its_plan = record.get("pattern_checksum", 0) in (0, group.patterns[position])
     return not (is_its_plan and record.get("current_sparsity", 0.0) >= sparsity.share)
 
@@ -152,9 +166,8 @@ def _sparsified(
     group: Group, block: Block, snapshot: _Snapshot, keep: bool
 ) -> tuple[Change | None, SparsifyReport]:
     position, iterate = block.members[0].position, snapshot.iterates[block]
-    sparse = sparse_point(
-        block, [(c, w) for c, w in snapshot.terms if c.owner is block and c.is_plain]
-    )
+    plain = [(c, w) for c, w in snapshot.terms if c.owner is block and c.is_plain]
+    sparse = sparse_point(block, plain, group.norm_dim(position))
     kept, parameter = sparse.zeros if keep else None, group.parameters[position]
     if kept is not None and not block.geometry.embedded:
         raise ValueError(
@@ -244,6 +257,8 @@ def penalty_values(group: Group) -> list[Tensor]:
             values.append(term.value(*group.arguments()))
             continue
         for parameter in (p for p in group.parameters if p.numel() and not p.is_meta):
+            if parameter in group.tied:
+                continue
             x = whole(parameter.detach())
             # A map expects the weights' own dtype, and a set allows for the rounding of that.
             keeps_dtype = isinstance(term, Composed | Constraint)

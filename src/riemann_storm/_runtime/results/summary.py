@@ -27,7 +27,9 @@ def _row(
 ) -> ParameterSummary:
     parameter = group.parameters[position]
     mode, pretrained, step = "not started" if parameter.requires_grad else "frozen", None, 0.0
-    if parameter.requires_grad and states.get(parameter, {}).get("step"):
+    if parameter in group.tied:
+        mode = "tied"
+    elif parameter.requires_grad and states.get(parameter, {}).get("step"):
         block = BlockView.alone(group, position, param_state.current(group, position, states)).block
         mode, pretrained = group.schedule._progress(block, group.setting())
         has_moved = moved is None or id(parameter) in moved

@@ -23,9 +23,10 @@ from ..distributed.sharding import is_sharded, local, overwrite, shard_like, who
 from ..precision import working_dtype
 from ..setup import param_state
 from ..setup.groups import Group
-from ..setup.options import INPUT_DIMS
+from ..setup.options import INPUT_DIMS, NORM_DIMS
 from ..setup.param_state import OptimizerState, ParamState
 from . import migration
+from .matching import Entry, entries_for, require_same
 
 FORMAT_VERSION = 4
 #: Live groups have these keys too, because a flattened checkpoint passes on no others.
@@ -33,7 +34,8 @@ DESCRIPTION = {"format_version": FORMAT_VERSION, "layout": None}
 _ITERATE = "iterate"
 
 # Group entries that hold live objects or describe the checkpoint. Loading keeps the live ones.
-_LIVE = ("params", "param_names", INPUT_DIMS, "penalty", "schedule", "manifold", "sparsity")
+_AXES = {INPUT_DIMS, NORM_DIMS}
+_LIVE = ("params", "param_names", *_AXES, "penalty", "schedule", "manifold", "sparsity")
 _STRUCTURE = {*_LIVE, *DESCRIPTION}
 
 
@@ -55,7 +57,8 @@ def export(
         layout = []
         for position, index in enumerate(options["params"]):
             parameter, saved = group.parameters[position], {}
-            if states.get(parameter) or (leaves_room and parameter.requires_grad):
+            has_future = parameter.requires_grad and position not in group.lazy
+            if states.get(parameter) or (leaves_room and has_future):
                 record = param_state.current(group, position, states) | {
                     _ITERATE: iterates.get(parameter)
                 }
@@ -72,7 +75,7 @@ def export(
             # torch.distributed.checkpoint passes on the groups, but no key beside them. It takes
             # lists apart and loses the empty ones, so the layout is one piece of text.
             | {"format_version": FORMAT_VERSION, "layout": json.dumps(layout), "manifold": None}
-            | dict.fromkeys(options.keys() & {INPUT_DIMS})
+            | dict.fromkeys(options.keys() & _AXES)
             | {"penalty": [_describe_term(term) | _strength(term) for term in group.terms]}
             | {"schedule": {"kind": type(group.schedule).__name__} | _plain(vars(group.schedule))}
         )
@@ -126,11 +129,13 @@ def restore(checkpoint: Mapping[str, Any], groups: list[Group], states: Optimize
     try:
         if "param_groups" not in checkpoint:
             checkpoint = migration.unflattened(checkpoint)
-        _require_same("the number of groups", len(checkpoint["param_groups"]), len(groups))
+        require_same("the number of groups", len(checkpoint["param_groups"]), len(groups))
         pairs = list(zip(checkpoint["param_groups"], groups, strict=True))
         options = [_read_options(saved, group) for saved, group in pairs]
         strengths, rest = _read_strengths(pairs), dict(checkpoint.get("state", {}))
-        state = {p: own for pair in pairs for p, own in _read_records(*pair, rest, version).items()}
+        state: OptimizerState = {}
+        for own, group in zip(entries_for(checkpoint["param_groups"], groups), groups, strict=True):
+            state.update(_read_records(own, group, rest, version))
     except (KeyError, TypeError, AttributeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(
             f"The checkpoint is damaged ({type(error).__name__}: {error}). Load an intact copy."
@@ -179,19 +184,14 @@ def _checked_version(checkpoint: Any) -> int:
 
 
 def _read_records(
-    saved: Mapping[str, Any], group: Group, states: dict[Any, Any], version: int
+    entries: list[Entry], group: Group, states: dict[Any, Any], version: int
 ) -> OptimizerState:
     """This takes the group's entries out of ``states``."""
-    _require_same(f"the size of group {group.index}", len(saved["params"]), len(group.parameters))
-    is_text = isinstance(saved["layout"], str)  # from version 3 on
-    layouts, result = json.loads(saved["layout"]) if is_text else saved["layout"], {}
-    needs_copy = not torch_internals.caller_drops_checkpoint()
-    for position, (parameter, key) in enumerate(
-        zip(group.parameters, saved["params"], strict=True)
-    ):
-        name, layout = group.name(position), layouts[position]
+    result, needs_copy = {}, not torch_internals.caller_drops_checkpoint()
+    for position, (key, layout, is_text) in enumerate(entries):
+        name, parameter = group.name(position), group.parameters[position]
         for aspect, live in _describe_parameter(group, position).items():
-            _require_same(f"the {aspect} of {name}", layout[aspect], live)
+            require_same(f"the {aspect} of {name}", layout[aspect], live)
         # torch.distributed.checkpoint loads tensors in place, but numbers under the key as text.
         record = {**states.pop(key, {}), **states.pop(str(key), {})}
         if not record and not (parameter.requires_grad and layout["state"]):
@@ -280,7 +280,7 @@ def _placed(record: ParamState, group: Group, parameter: Tensor, needs_copy: boo
 def _read_options(saved: Mapping[str, Any], group: Group) -> dict[str, Any]:
     constants = dict(saved["schedule"])
     kind = type(group.schedule).__name__
-    _require_same(f"the schedule of group {group.index}", constants.pop("kind"), kind)
+    require_same(f"the schedule of group {group.index}", constants.pop("kind"), kind)
     options = {key: _plain(value) for key, value in saved.items() if key not in _STRUCTURE}
     options["schedule"] = dataclasses.replace(group.schedule, **constants)
     Group(group.options | options | {"lr": saved["lr"]}, group.index).check_options()
@@ -293,7 +293,7 @@ def _read_strengths(pairs: list[tuple[Any, Group]]) -> dict[ScaledPenalty, Any]:
         terms = saved.get("penalty", [])
         kinds = [{k: v for k, v in term.items() if k != "strength"} for term in terms]
         live = [_describe_term(term) for term in group.terms]
-        _require_same(f"the penalty of group {group.index}", kinds, live)
+        require_same(f"the penalty of group {group.index}", kinds, live)
         for entry, term in zip(terms, group.terms, strict=True):
             if not isinstance(penalty := _inner(term), ScaledPenalty):
                 continue
@@ -308,14 +308,6 @@ def _read_strengths(pairs: list[tuple[Any, Group]]) -> dict[ScaledPenalty, Any]:
                 )
     # An unchanged tensor of weights stays the user's own, so editing it keeps working.
     return {penalty: new for penalty, new in strengths.items() if not _equal(penalty.strength, new)}
-
-
-def _require_same(what: str, saved: object, live: object) -> None:
-    if saved != live:
-        raise ValueError(
-            f"The checkpoint does not fit: {what} was {saved}, and is now {live}. Build the model "
-            "and the optimizer as in the run that saved it, with the same layers constrained."
-        )
 
 
 def _inner(term: Term) -> Penalty:

@@ -13,17 +13,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ...geometry import constraints
 from ...penalties import Penalty
 from .. import torch_internals
 from ..distributed.sharding import Replicas, is_sharded
 from ..precision import full_precision
+from ..stepping.edits import Edits
 from . import bucketing, param_state
 from .bucketing import Bucket
 from .groups import Group, flattened_error
-from .options import INPUT_DIMS
+from .options import INPUT_DIMS, NORM_DIMS
 from .param_state import OptimizerState, ParamState
+from .ties import address_of, find_ties
 
 
 class SetupCache:
@@ -33,6 +36,7 @@ class SetupCache:
         self.replicas = Replicas()
         #: By group and position: the identity, shape and manifold of a constrained parameter.
         self._manifolds: dict[tuple[int, int], tuple[int, torch.Size, Any]] = {}
+        self.edits = Edits()
         #: The identities of the parameters that the last step moved. With None, the state tells.
         self.moved: Container[int] | None = None
         self.clear()
@@ -42,6 +46,9 @@ class SetupCache:
         self._signature: list[Any] | None = None
         self._groups: list[Group] = []
         self._checked: list[int] | None = None
+        #: Each parameter that lies in another's memory, with that one, and where all of them lay.
+        self.ties: dict[Tensor, Tensor] = {}
+        self._addresses: list[int] | None = None
         #: By group: the progress of its moving parameters, and their buckets.
         self._buckets: dict[int, tuple[Mapping[int, Any], list[Bucket]]] = {}
 
@@ -66,12 +73,23 @@ class SetupCache:
         if _identities(param_groups) != self._checked:
             constraints.reattach_all()
         self._restore_manifolds(param_groups)
-        return [Group(options, index) for index, options in enumerate(param_groups)]
+        return self._with_ties(
+            [Group(options, index) for index, options in enumerate(param_groups)]
+        )
+
+    def _with_ties(self, groups: list[Group]) -> list[Group]:
+        addresses = [address_of(p) * p.requires_grad for group in groups for p in group.parameters]
+        if addresses != self._addresses:
+            self.ties, self._addresses = find_ties(groups), addresses
+        for group in groups:
+            group.tied = self.ties
+        return groups
 
     def groups(self, param_groups: list[dict[str, Any]], states: OptimizerState) -> list[Group]:
         """Return the groups for a step. Parameters that are new in their places are checked."""
         if _signature(param_groups) == self._signature:
-            return self._groups
+            return self._with_ties(self._groups)
+        self._addresses = None
         groups = self.read_groups(param_groups)
         if (identities := _identities(param_groups)) != self._checked:
             if torch_internals.called_by_deepspeed_zero():
@@ -141,9 +159,10 @@ def _signature(param_groups: list[dict[str, Any]]) -> list[Any]:
         # With each object goes its identity, so that a comparison never calls the user's __eq__.
         found += [(id(own), own) for own in (options["schedule"], options["manifold"], *terms)]
         found += [term._form() for term in terms if isinstance(term, Penalty)]
-        found += id(options), repr(options.get("average")), *(options.get(INPUT_DIMS) or ())
+        found += id(options), repr(options.get("average"))
+        found += *(options.get(INPUT_DIMS) or ()), *(options.get(NORM_DIMS) or ())
         found += [
-            (id(p), type(p), p.dtype, p.device, p.shape, getattr(p, "manifold", None))
+            (id(p), type(p), p.dtype, p.device, is_lazy(p) or p.shape, getattr(p, "manifold", None))
             for p in options["params"]
         ]
     return found

@@ -3,15 +3,17 @@
 import functools
 import math
 import warnings
+from collections.abc import Container
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..._geoopt import geoopt
-from ..._method.pruning import most_zeros
+from ..._method.pruning import groups_in_slice, most_zeros
 from ..._method.state import slots
 from ..._method.stats import Stat
 from ..._tensors import as_real
@@ -22,7 +24,7 @@ from ...schedules import AutoSchedule, PaperSchedule, Schedule, Setting
 from .. import torch_internals
 from ..distributed.sharding import is_sharded, whole
 from ..precision import COMPLEX, FULL, HALF
-from .options import INPUT_DIMS
+from .options import INPUT_DIMS, NORM_DIMS
 
 # Far above float32 rounding, and far below what a wrong initialisation gives.
 _START_TOLERANCE = 1e-4
@@ -36,6 +38,14 @@ class Group:
     def __init__(self, options: dict[str, Any], index: int) -> None:
         self.options = options
         self.index = index
+        #: The positions of lazy parameters that no forward pass has reached. Empty ones stand in.
+        self.lazy = {at for at, p in enumerate(options["params"]) if is_lazy(p)}
+        self.parameters: list[Tensor] = [
+            torch.empty(0, device="cpu", requires_grad=p.requires_grad) if at in self.lazy else p
+            for at, p in enumerate(options["params"])
+        ]
+        #: The parameters that lie in another's memory, and leave the steps to that one.
+        self.tied: Container[Tensor] = frozenset()
         self.terms: list[Term] = []
         self.sparsity: Sparsity | None = None
         self.is_composed = False
@@ -67,10 +77,6 @@ class Group:
         self.runs_before_read = self.schedule._runs_before_read(
             self.terms, bool(self.terms) and self.has_foreign
         )
-
-    @property
-    def parameters(self) -> list[Tensor]:
-        return self.options["params"]
 
     @property
     def lr(self) -> float:
@@ -110,7 +116,8 @@ class Group:
         return is_subclassed or self.has_foreign or any(term._can_fail for term in self.terms)
 
     def trained(self) -> list[int]:
-        return [at for at, p in enumerate(self.parameters) if p.requires_grad and p.numel()]
+        own = enumerate(self.parameters)
+        return [at for at, p in own if p.requires_grad and p.numel() and p not in self.tied]
 
     def moving(self) -> list[int]:
         """As in torch, one without a gradient rests, unless a ``Composed`` term needs it."""
@@ -151,15 +158,21 @@ class Group:
     def sparsity_of(self, position: int) -> Sparsity:
         """The group's ``Sparsity``, along the inputs of this parameter's layer."""
         assert self.sparsity is not None
-        if (axes := self.options.get(INPUT_DIMS)) is None or not self.sparsity._needs_layer:
+        if not self.sparsity._needs_layer or (axis := self._axis(INPUT_DIMS, position)) is None:
             return self.sparsity
-        if len(axes) != len(self.parameters):
+        return self.sparsity._along(axis)
+
+    def norm_dim(self, position: int) -> int | None:
+        """The axis along which ``weight_norm`` divides each slice by its norm, if it does."""
+        return self._axis(NORM_DIMS, position)
+
+    def _axis(self, key: str, position: int) -> int | None:
+        if (axes := self.options.get(key)) is not None and len(axes) != len(self.parameters):
             raise ValueError(
-                f"Group {self.index} has {len(self.parameters)} parameters, but its "
-                f"{INPUT_DIMS!r} lists the axis of the inputs for {len(axes)}. Edit that list "
-                "along with the parameters, or give Sparsity an input_dim."
+                f"Group {self.index} has {len(self.parameters)} parameters, but its {key!r} lists "
+                f"an axis for {len(axes)}. Edit that list along with the parameters."
             )
-        return self.sparsity._along(axes[position])
+        return None if axes is None else axes[position]
 
     @functools.cached_property
     def patterns(self) -> list[int]:
@@ -185,6 +198,8 @@ class Group:
         if self.options.get("maximize"):
             raise ValueError("StoRADARM has no maximize option. Remove it, and negate the loss.")
         for position, parameter in enumerate(self.parameters):
+            if position in self.lazy:
+                continue
             constrained = not isinstance(self.geometry(position), Euclidean)
             if parameter.requires_grad or constrained:
                 check_tensor(parameter, self.label(position))
@@ -232,6 +247,7 @@ class Group:
             if parameter.requires_grad and (size := parameter.numel()):
                 most = most_zeros(self.sparsity_of(position), geometry, parameter.shape)
                 rooms[self.label(position)] = most, size
+                self._check_slices(sparsity.share, position)
         if sparsity.joint and rooms:
             most, size = map(sum, zip(*rooms.values(), strict=True))
             rooms = {f"group {self.index}": (most, size)}
@@ -243,6 +259,16 @@ class Group:
                 f"for less{_fewer_in_a_run(sparsity, shares[label])}, choose another pattern, or "
                 "drop the constraint."
             )
+
+    def _check_slices(self, share: float, position: int) -> None:
+        if (axis := self.norm_dim(position)) is not None:
+            shape = self.parameters[position].shape
+            if share > 1 - 1 / groups_in_slice(self.sparsity_of(position), shape, axis):
+                raise ValueError(
+                    f"{self.sparsity!r} would zero whole slices of {self.label(position)} along "
+                    f"axis {axis}, and weight_norm divides by their norms. Remove the weight_norm, "
+                    "exclude this weight, or ask for other zeros."
+                )
 
     def check_point(self, position: int, has_mask: bool, may_have_mask: bool = False) -> None:
         """Raise unless the parameter is on its manifold. This reads the device."""

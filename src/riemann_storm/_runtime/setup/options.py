@@ -9,10 +9,13 @@ from torch import Tensor
 
 #: The key under which a group may list, for each parameter, the axis of its layer's inputs.
 INPUT_DIMS = "input_dims"
+#: The same for the axis along which ``weight_norm`` normalises its slices, or None.
+NORM_DIMS = "norm_dims"
 
 _KEYS = ("lr", "penalty", "weight_decay", "average", "pretrained", "schedule", "manifold")
 _ARGUMENTS = (*_KEYS, "variance_reduction", "model")
 _SYNONYMS = {"learning_rate": "lr", "sparsity": "penalty", "l1": "penalty", "wd": "weight_decay"}
+_SYNONYMS |= dict.fromkeys(["skip", "ignore", "exclusions", "exclude_patterns"], "exclude")
 _REASONS = {
     **dict.fromkeys(["betas", "momentum", "nesterov"], "it sets its own momentum"),
     **dict.fromkeys(["eps", "amsgrad"], "it scales each entry's step by itself"),
@@ -27,19 +30,19 @@ def refuse_arguments(unknown: Mapping[str, object]) -> None:
         raise TypeError(f"StoRADARM has no argument {name!r}. {advice}")
 
 
-def check_keys(group: Mapping[Any, object]) -> None:
+def check_keys(group: Mapping[Any, object], known: Sequence[str] = _KEYS) -> None:
     """Warn of a key that was probably meant for the optimizer. Others are the user's own."""
     for key in group:
-        if isinstance(key, str) and key not in _KEYS and (advice := _advice(key, _KEYS)):
+        if isinstance(key, str) and key not in known and (advice := _advice(key, known)):
             warnings.warn(f"StoRADARM ignores the key {key!r} of a group. {advice}", stacklevel=3)
 
 
 def _advice(name: str, known: Sequence[str]) -> str | None:
-    if name in _REASONS:
+    if name in _REASONS and "lr" in known:
         return f"Remove it, because {_REASONS[name]}."
     close = difflib.get_close_matches(name.lower(), known, cutoff=0.74)
     meant = _SYNONYMS.get(name.lower()) or next(iter(close), None)
-    return meant and f"Did you mean {meant!r}?"
+    return f"Did you mean {meant!r}?" if meant in known else None
 
 
 #: A rate below this is probably AdamW's, and would leave random weights nearly where they are.

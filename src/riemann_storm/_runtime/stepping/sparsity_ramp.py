@@ -62,7 +62,7 @@ def _zeros_that_fit(group: Group, position: int, record: ParamState) -> Tensor:
     x = _point(group, position, record)
     zeros = (x == 0) & (x.any() | record["has_mask"])
     sparsity = group.sparsity_of(position)
-    score = pruning.candidates(sparsity, group.geometry(position), x, zeros).score
+    score = pruning.candidates(sparsity, group.geometry(position), x, zeros, None).score
     return pruning.by_entries(score == -1, sparsity._extent(x.shape), x.shape)
 
 
@@ -102,7 +102,11 @@ def prune(
 def _spend(group: Group, own: dict[int, ParamState], share: float) -> None:
     pool = (
         pruning.candidates(
-            group.sparsity_of(at), group.geometry(at), _point(group, at, r), whole(r["zeros"])
+            group.sparsity_of(at),
+            group.geometry(at),
+            _point(group, at, r),
+            whole(r["zeros"]),
+            group.norm_dim(at),
         )
         for at, r in own.items()
     )

@@ -68,6 +68,8 @@ def step(
         if not _is_sound(works, blocks, vectors, discarded):
             setup.moved = ()
             return False
+        for work in works:
+            setup.edits.note(work.group, work.blocks)
 
         with Uninterrupted():
             # 4. Work out each parameter's numbers on the host, and send them to the device.
