@@ -29,7 +29,8 @@ from nets import penalty as networks
 from nets.architectures import TASKS
 from nets.ordinary import Score
 from nets.zoo import PROBLEMS
-from riemann_storm.schedules import averaging, momentum, rate
+from riemann_storm.schedules import momentum, recency
+from riemann_storm.schedules.preconditioned import rate
 
 TESTS = Path(__file__).parents[2] / "tests"
 HUGE = 1e30
@@ -42,33 +43,45 @@ class Rule(NamedTuple):
 
 
 RULES = {
-    "whitening": Rule({"preconditioning.WHITENING_DAMPING": 1.0}, "lstm"),
-    "whitening threshold": Rule({"preconditioning.WHITENING_THRESHOLD": 1e-9}, "soft_masks"),
+    "whitening": Rule({"preconditioned.scaling.WHITENING_DAMPING": 1.0}, "lstm"),
+    "whitening threshold": Rule({"preconditioned.scaling.WHITENING_THRESHOLD": 1e-9}, "soft_masks"),
     "sign adaptation": Rule(
-        {"preconditioning.SIGN_ADAPTATION": 0.0}, "default_step.py two and huge"
+        {"preconditioned.scaling.SIGN_ADAPTATION": 0.0}, "default_step.py two and huge"
     ),
-    "rest at convergence": Rule({"preconditioning.RESOLUTION": 0.0}, "conformance.py collinear"),
-    "embedding detection": Rule({"classification.MIN_UNUSED_ROWS": 1.0}, "factorisation"),
+    "rest at convergence": Rule(
+        {"preconditioned.scaling.RESOLUTION": 0.0}, "conformance.py collinear"
+    ),
+    "embedding detection": Rule(
+        {"preconditioned.classification.MIN_UNUSED_ROWS": 1.0}, "factorisation"
+    ),
     "pretrained detection": Rule(
-        {"classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"
+        {"preconditioned.classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"
     ),
-    "faster head": Rule({"rate.HEAD_SPEED": 0.0}, "finetuning.py small_features"),
-    "steering": Rule({"finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"),
-    "significant lag": Rule({"averaging.SIGNIFICANT_LAG": 0.0}, "mobilenet"),
-    "minimum size": Rule({"rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
-    "size of a zero matrix": Rule({"rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"),
-    "warm-up": Rule({"rate.INITIAL_WARMUP_FACTOR": 1.0}, "large_start"),
+    "faster head": Rule({"preconditioned.rate.HEAD_SPEED": 0.0}, "finetuning.py small_features"),
+    "steering": Rule(
+        {"preconditioned.finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"
+    ),
+    "significant lag": Rule({"recency.SIGNIFICANT_LAG": 0.0}, "mobilenet"),
+    "minimum size": Rule({"preconditioned.rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
+    "size of a zero matrix": Rule(
+        {"preconditioned.rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"
+    ),
+    "warm-up": Rule({"preconditioned.rate.INITIAL_WARMUP_FACTOR": 1.0}, "large_start"),
     "faster decay under oscillation": Rule(
-        {"rate.OSCILLATION_DECAY": 0.0}, "average.py batch_norm_statistics_still_fit"
+        {"decay.OSCILLATION_DECAY": 0.0}, "average.py batch_norm_statistics_still_fit"
     ),
-    "less decay under lag": Rule({"rate.LAG_WEIGHT": 0.0}, "conformance.py followed_under_noise"),
-    "growth boost": Rule({"rate.GROWTH_BOOST": 0.0}, "lstm"),
-    "limit on the growth boost": Rule({"rate.MAX_GROWTH_BOOST": HUGE}, "gan"),
-    "penalty boost": Rule({"rate.PENALTY_BOOST": 0.0}, "mlp"),
-    "less boost for a weak penalty": Rule({"rate.WEAK_PENALTY_NOISE_RATIO": HUGE}, "embeddings"),
-    "pruning boost": Rule({"rate.PRUNING_BOOST": 0.0}, "pruned mlp"),
-    "slowing sensitive layers": Rule({"layerwise.ORDINARY_SENSITIVITY": HUGE}, "copying"),
-    "high threshold of persistence": Rule({"moving_averages.PERSISTENT_COSINE": 0.4}, "gan"),
+    "less decay under lag": Rule({"decay.LAG_WEIGHT": 0.0}, "conformance.py followed_under_noise"),
+    "growth boost": Rule({"preconditioned.rate.GROWTH_BOOST": 0.0}, "lstm"),
+    "limit on the growth boost": Rule({"preconditioned.rate.MAX_GROWTH_BOOST": HUGE}, "gan"),
+    "penalty boost": Rule({"preconditioned.rate.PENALTY_BOOST": 0.0}, "mlp"),
+    "less boost for a weak penalty": Rule(
+        {"preconditioned.rate.WEAK_PENALTY_NOISE_RATIO": HUGE}, "embeddings"
+    ),
+    "pruning boost": Rule({"preconditioned.rate.PRUNING_BOOST": 0.0}, "pruned mlp"),
+    "slowing sensitive layers": Rule(
+        {"preconditioned.layerwise.ORDINARY_SENSITIVITY": HUGE}, "copying"
+    ),
+    "high threshold of persistence": Rule({"history.PERSISTENT_COSINE": 0.4}, "gan"),
     "momentum schedule": Rule({"momentum.INITIAL_WEIGHT": momentum.FINAL_WEIGHT}, "copying"),
     "descent's momentum": Rule(
         {"momentum.DESCENT_INITIAL_WEIGHT": momentum.INITIAL_WEIGHT}, "descent.py test"
@@ -76,29 +89,35 @@ RULES = {
     "limit on the recursive correction": Rule(
         {"momentum.MAX_CORRECTION": HUGE}, "default_step.py true_zeros_of_sparse_pca or escape"
     ),
-    "short average": Rule({"averaging.DRIFTING_RECENCY": averaging.RECENCY}, "transformer-48"),
+    "short average": Rule({"recency.DRIFTING_RECENCY": recency.RECENCY}, "transformer-48"),
     "dual memory": Rule(
-        {"dual.NOISE_MEMORY": 0.0}, "default_step.py true_zeros_under_noise and cosine"
+        {"smoothing.NOISE_MEMORY": 0.0}, "default_step.py true_zeros_under_noise and cosine"
     ),
-    "limit on the dual memory": Rule({"dual.LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"),
+    "limit on the dual memory": Rule(
+        {"smoothing.LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"
+    ),
     "slow fall of the smoothing": Rule(
-        {"dual.LR_FOLLOWING": 2.0}, "loops.py schedulers_keep and False"
+        {"smoothing.LR_FOLLOWING": 2.0}, "loops.py schedulers_keep and False"
     ),
     "search": Rule(
-        {"adagrad.SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"
+        {"plain.adagrad.SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"
     ),
     "search after a new strength": Rule(
-        {"adagrad.RESTART_RATIO": HUGE}, "auto_schedule.py lowered"
+        {"plain.adagrad.RESTART_RATIO": HUGE}, "auto_schedule.py lowered"
     ),
-    "spike clipping": Rule({"adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
-    "end of the descent's decay": Rule({"adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
+    "spike clipping": Rule({"plain.adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
+    "end of the descent's decay": Rule({"plain.adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
     "penalty's share of eps": Rule(
-        {"dual.PENALTY_GRAD_SHARE": 0.0}, "constraints.py stiefel or sphere"
+        {"smoothing.PENALTY_GRAD_SHARE": 0.0}, "constraints.py stiefel or sphere"
     ),
-    "balance": Rule({"composed.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
-    "annealing": Rule({"composed.ANNEALING": 0.0}, "chebyshev_regression"),
-    "Jacobian's diagonal": Rule({"composed.JACOBIAN_WEIGHT": 1e-9}, "composite.py convex or stack"),
-    "inner iterations": Rule({"composed.MAX_ITERATIONS": 1}, "default_step.py trend and 50"),
+    "balance": Rule({"primal_dual.rules.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
+    "annealing": Rule({"primal_dual.rules.ANNEALING": 0.0}, "chebyshev_regression"),
+    "Jacobian's diagonal": Rule(
+        {"primal_dual.rules.JACOBIAN_WEIGHT": 1e-9}, "composite.py convex or stack"
+    ),
+    "inner iterations": Rule(
+        {"primal_dual.rules.MAX_ITERATIONS": 1}, "default_step.py trend and 50"
+    ),
 }
 
 

@@ -107,7 +107,7 @@ class StoRADARM(Optimizer):
         defaults = {"lr": lr, "penalty": penalty, "schedule": schedule, "manifold": manifold}
         defaults |= {"weight_decay": weight_decay, "average": average, "pretrained": pretrained}
         super().__init__(params, defaults | checkpoints.DESCRIPTION)
-        self._setup.replicas.after_loading(lambda: checkpoints.adopt(self.state))
+        self._setup.replicas.after_loading(lambda: checkpoints.adopt(self._groups(), self.state))
 
     def _build_helpers(self) -> None:
         """None of this is saved: all of it can be rebuilt from the groups and the state."""
@@ -129,8 +129,9 @@ class StoRADARM(Optimizer):
         super().__setstate__(state)
         self._build_helpers()
         self._setup.moved = None if "_revision" in state else ()
+        is_old = self.defaults.get("format_version", 1) < 4
         for key in filter(torch.is_tensor, list(self.state)):
-            if self.defaults.get("format_version", 1) < 4:
+            if is_old:
                 self.state[key] = migration.renamed(self.state[key])
             if "_revision" not in state:
                 self.state[key] = migration.without_runaway(self.state[key])
@@ -139,6 +140,8 @@ class StoRADARM(Optimizer):
             group.setdefault("average", True)
             group.setdefault("pretrained", None)
             group.update(checkpoints.DESCRIPTION)
+        if is_old:
+            migration.update_all(self._groups(), self.state)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or raise and add nothing. A tied parameter listed twice counts once."""

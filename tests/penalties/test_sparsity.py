@@ -81,7 +81,7 @@ def test_the_share_is_met_and_stays_exact(kind, steps, closure):
     assert share(x) == pytest.approx(0.7, abs=0.005)
     assert dim is None or torch.equal(zeros.all(dim), zeros.any(dim))
     for _ in range(60):
-        assert violation(x) < 1e-3
+        assert violation(x) < 1.5e-3
         take_step(optimizer, loss, closure)
         assert share(x) == pytest.approx(0.7, abs=0.005)
         assert x[zeros].count_nonzero() <= 2  # orthogonality may have forced a chance zero

@@ -23,7 +23,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from transformers import TrainingArguments
 
 from riemann_storm import L1, Composed, PaperSchedule, Prox, Sparsity, StoRADARM, make_orthogonal
-from riemann_storm._method.stats import Stat
+from riemann_storm._method.stats import SAVED
 from riemann_storm.integrations.lightning import StoRADARMCallback
 from riemann_storm.integrations.transformers import StoRADARMTrainer
 
@@ -71,7 +71,7 @@ def run_sharded(case, rank=None, folder=None):
     def build():
         torch.manual_seed(0)
         # The last bias has the shape of the statistics, which must not be sharded with it.
-        model = nn.Sequential(nn.Linear(10, 7), nn.Tanh(), nn.Linear(7, len(Stat))).double()
+        model = nn.Sequential(nn.Linear(10, 7), nn.Tanh(), nn.Linear(7, SAVED)).double()
         make_orthogonal(model[0])
         if rank is not None:
             mesh = distributed.device_mesh.init_device_mesh("cpu", (2,))

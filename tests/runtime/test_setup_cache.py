@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from riemann_storm import L1, Box, GroupL1, PaperSchedule, Sparsity, StoRADARM, make_orthogonal
-from riemann_storm._runtime.setup import bucketing, state_views
+from riemann_storm._runtime.setup import bucketing
+from riemann_storm._runtime.setup.bucket import Bucket
 
 import geoopt
 
@@ -219,10 +220,10 @@ def test_a_run_that_nobody_disturbs_builds_nothing(has_closure):
     run.has_closure = has_closure
     for _ in range(4):
         run.step()
-    members = state_views.Members
+    build = Bucket._new_views
     with (
         mock.patch.object(bucketing, "arrange", wraps=bucketing.arrange) as arrange,
-        mock.patch.object(members, "views", autospec=True, side_effect=members.views) as views,
+        mock.patch.object(Bucket, "_new_views", autospec=True, side_effect=build) as views,
     ):
         for _ in range(12):
             run.group["lr"] *= 0.9

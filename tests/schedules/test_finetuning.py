@@ -11,7 +11,7 @@ from saving import through_a_file
 from torch import nn
 
 from riemann_storm import L1, PaperSchedule, ParameterSummary, Sparsity, StoRADARM
-from riemann_storm.schedules import rate
+from riemann_storm.schedules.preconditioned import rate
 
 INPUTS = torch.randn(200, 32, 64, generator=torch.Generator().manual_seed(1))
 

@@ -1,86 +1,59 @@
-"""PaperSchedule against a slow, literal NumPy transcription of Algorithm 1."""
+"""PaperSchedule against ``reference.algorithm_1``, and that against a known solution."""
 
-import numpy as np
 import pytest
 import torch
 from helpers import batches, pca_loss, samples, stiefel, take_step
+from torch.nn.functional import softshrink
 
 from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
+from riemann_storm.reference import algorithm_1
 
 MU = 0.3
-PUBLISHED = {"inner_steps": 10, "xi0": 1.0, "xi_min": 0.01, "delta0": 1.0, "lambda1": 1e-6}
-PUBLISHED |= {"beta1": 1.0, "rho": 1.5, "tau1": 0.999, "tau2": 0.9}
 CHANGED = {"inner_steps": 4, "xi0": 0.5, "xi_min": 0.2, "delta0": 3.0, "lambda1": 0.01}
 CHANGED |= {"beta1": 2.0, "rho": 1.2, "tau1": 0.7, "tau2": 0.8}
 
 
-def algorithm_1(x, stream, c, project, a, a_adjoint, lr=1.0, recursive=True):
-    """Yield the iterates. `x` is a stack of matrices, that is, a point of a product manifold."""
-
-    def gradient(x, batch):
-        return -batch.T @ batch @ x / len(batch)
-
-    def tangent(x, g):
-        return g - x @ (x.mT @ g + g.mT @ x) / 2
-
-    def retract(z):
-        q, r = np.linalg.qr(z)
-        return q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
-
-    y, d = np.zeros_like(a(x)), gradient(x, stream[0])
-    beta1, delta, energy, n = c["beta1"], 0.0, 0.0, 0
-    for k in range(1, len(stream)):
-        lam, beta = c["lambda1"] * k ** (-1 / 3), beta1 / k ** c["rho"]
-        xi = max(c["xi0"] / k**0.5, c["xi_min"])
-        for _ in range(c["inner_steps"]):
-            n += 1
-            big_d = tangent(x, d + a_adjoint(x, project((a(x) + beta * y) / (lam + beta))))
-            alpha = n ** (-2 / 3)
-            energy += (big_d**2).sum()
-            zeta = lr * xi * alpha ** (1 / 3) / (c["delta0"] + energy) ** (1 / 3)
-            x_old, x = x, retract(x - zeta * big_d)
-            yield x
-            g = gradient(x, stream[n])
-            d = g + (1 - alpha) * (d - (gradient(x_old, stream[n]) if recursive else g))
-        y_old, y = y, project((a(x) + beta * y) / (lam + beta))
-        delta_old, delta = delta, np.abs((lam + beta) * y - beta * y_old).max()
-        if delta >= c["tau1"] * delta_old:
-            beta1 *= c["tau2"]
+def shrink(v, t):
+    return softshrink(v, float(t * MU))
 
 
-def clamp(v):
-    return np.clip(v, -MU, MU)
+def shrink_rows(v, t):
+    return v * (1 - t * MU / v.norm(dim=-1, keepdim=True)).relu()
 
 
-def shrink_rows(v):
-    return v * MU / np.maximum(np.linalg.norm(v, axis=-1, keepdims=True), MU)
-
-
-IDENTITY = (lambda x: x, lambda x, u: u)
-PROJECTOR = (lambda x: x @ x.mT, lambda x, u: (u + u.mT) @ x)
 CASES = {
-    "l1": (L1(MU), clamp, *IDENTITY),
-    "rows": (GroupL1(MU), shrink_rows, *IDENTITY),
-    "prox": (Prox(lambda v, t: v.sign() * (v.abs() - t * MU).relu()), clamp, *IDENTITY),
-    "nonlinear": (Composed(L1(MU), lambda x: x @ x.T), clamp, *PROJECTOR),
+    "l1": (L1(MU), shrink, torch.clone),
+    "rows": (GroupL1(MU), shrink_rows, torch.clone),
+    "prox": (Prox(shrink), shrink, torch.clone),
+    "nonlinear": (Composed(L1(MU), lambda x: x @ x.T), shrink, lambda x: x @ x.mT),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(("constants", "count", "lr"), [({}, 1, 1.0), (CHANGED, 3, 0.5)])
-def test_agrees_with_the_transcription(case, constants, count, lr, closure):
-    penalty, *maths = CASES[case]
-    xs = [stiefel(12, 3, seed=seed) for seed in range(count)]
-    stream = batches(samples(12), 80)
-    start = torch.stack(xs).detach().numpy()
-    twin = algorithm_1(
-        start, [b.numpy() for b in stream], PUBLISHED | constants, *maths, lr, closure
-    )
+def test_it_has_the_iterates_of_algorithm_1(case, constants, count, lr, closure):
+    penalty, prox, A = CASES[case]
+    xs, stream = [stiefel(12, 3, seed=seed) for seed in range(count)], batches(samples(12), 80)
+
+    def f(stack, batch):
+        """Without a closure, a batch has the same gradient at the previous point."""
+        point = stack if closure else stack - stack.detach() + present
+        return sum(pca_loss(x, batch) for x in point)
+
+    scaled = constants | {name: lr * constants[name] for name in ("xi0", "xi_min") if constants}
+    present = torch.stack(xs).detach()
     optimizer = StoRADARM(xs, lr, penalty=penalty, schedule=PaperSchedule(**constants))
-    for batch, expected in zip(stream, twin, strict=False):
+    iterates = algorithm_1(f, prox, present, stream, A=A, **scaled)
+    for batch, present in zip(stream, iterates, strict=True):
         take_step(optimizer, lambda batch=batch: sum(pca_loss(x, batch) for x in xs), closure)
-        np.testing.assert_allclose(torch.stack(xs).detach(), expected, rtol=0, atol=1e-8)
-    assert optimizer.state[xs[0]]["step"] == 80
+        torch.testing.assert_close(torch.stack(xs).detach(), present, rtol=0, atol=1e-8)
+
+
+def test_algorithm_1_denoises_in_flat_space():
+    target = torch.randn(30, dtype=torch.float64)
+    flat = {"tangent": lambda x, g: g, "retract": torch.add}
+    *_, x = algorithm_1(lambda x, _: x.dist(target) ** 2 / 2, shrink, 0 * target, range(95), **flat)
+    torch.testing.assert_close(x, shrink(target, 1), rtol=0, atol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -7,23 +7,15 @@ torch does not record, so the step saves a checksum of the point's offset from t
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, sums
+from .._kernels import plain as kernels
+from .._tensors import Scalars
 from .block import Block
-from .stats import Stat
+from .stats import COLUMN
 
 
 def weights_checksum(block: Block, x: Tensor, average: Tensor) -> Tensor:
-    """One number for each member, which any edit of ``x`` changes, even a permutation.
-
-    The bits are summed as integers, so the device and the layout in memory do not matter.
-    """
-    return block.layout.sums(_bit_sums, x, average)
-
-
-def _bit_sums(x: Tensor, average: Tensor) -> Tensor:
-    offset = x - average
-    offset = offset if offset.dtype is torch.float32 else offset.float()
-    return sums(offset.view(torch.int32), torch.int32)
+    """One number for each member, which any edit of ``x`` changes, even a permutation."""
+    return block.layout.sums(kernels.checksums, x, average)
 
 
 def include(block: Block, weight: Scalars) -> None:
@@ -32,9 +24,11 @@ def include(block: Block, weight: Scalars) -> None:
         return
     is_fresh = any(member.newly_pruned for member in block.members)
     weight = 1.0 if is_fresh else block.layout.spread(weight)
-    own = block.layout.sums(lambda x, old: _bit_sums(x, old.lerp_(x, weight)), block.x, average)
+    own = block.layout.sums(lambda x, old: kernels.average_(x, old, weight), block.x, average)
     # It is kept rounded to float32, so that it outlasts a change of dtype.
-    block.write_stat(Stat.WEIGHTS_CHECKSUM, own if average.dtype is torch.float32 else own.float())
+    block.write_stat(
+        COLUMN.weights_checksum, own if average.dtype is torch.float32 else own.float()
+    )
 
 
 def finishing_point(block: Block) -> Tensor:
@@ -47,7 +41,7 @@ def finishing_point(block: Block) -> Tensor:
         return x
     if (
         weights_checksum(block, x, state.average).float()
-        != state.step_stats[:, Stat.WEIGHTS_CHECKSUM]
+        != state.step_stats[:, COLUMN.weights_checksum]
     ):
         return x
     point = state.average.clone()

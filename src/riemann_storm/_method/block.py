@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._kernels.plain import Piece
 from ..geometry import Geometry
+from ..penalties import Term
 from .layout import Layout, Part
-from .plan import Plan
+from .plan import Plan, StepKind
 from .splitting import Split
 from .state import State
-from .stats import Stat, StepStats
+from .stats import StepStats
 
-_UNREAD, _UNPLANNED = StepStats._make([0.0] * len(StepStats._fields)), Plan()
+_UNREAD: StepStats[float] = StepStats._make([0.0] * len(StepStats._fields))
+_UNPLANNED = Plan()
 
 
 @dataclass(eq=False, slots=True)
@@ -30,25 +33,12 @@ class Member:
     #: The shorter side of a matrix that is whitened, and 1 for anything else.
     rank: int
     #: Its schedule's kind of ``ScheduleState``.
-    schedule_state: Any
+    schedule_state: Any = None
     #: What this step has read from the device, and what it is going to do.
-    stats: StepStats = _UNREAD
+    stats: StepStats[float] = _UNREAD
     plan: Plan = _UNPLANNED
     #: The share of the entries that ``Sparsity`` has just added to the mask.
     newly_pruned: float = 0.0
-
-
-class Piece(NamedTuple):
-    """The same rows of a block's entrywise tensors."""
-
-    x: Tensor
-    gradient: Tensor
-    estimate: Tensor
-    #: The estimate that the last step left. Only inner iterations set it apart.
-    last_estimate: Tensor
-    second_moment: Any
-    penalty_grad: Tensor | None
-    average: Tensor | None
 
 
 @dataclass(eq=False, slots=True)
@@ -69,8 +59,7 @@ class Block:
     previous_gradient: Tensor | None = None
     #: The point as it came, if a schedule may replace ``x`` before the update.
     start: Tensor | None = None
-    #: The multiplier ``u`` of each term whose dual variable lives in this block.
-    multipliers: dict[int, Tensor] = field(default_factory=dict)
+    plan: Plan = _UNPLANNED
     #: The penalty's gradient ``A'(x)^T u``, summed over the plain terms and the ``Composed`` ones.
     penalty_grad: Tensor | None = None
     composed_grad: Tensor | None = None
@@ -80,8 +69,9 @@ class Block:
     last_estimate: Tensor | None = None
     #: ``<D, P D>``, if a term with a map needs it.
     slope: Tensor | None = None
-    #: ``P D``.
+    #: ``P D``, and each member's norm of it.
     direction: Tensor | None = None
+    direction_norm: Tensor | None = None
     #: Further results, with an entry for each member, that must be finite for the step to go on.
     must_be_finite: list[Tensor] = field(default_factory=list)
 
@@ -94,6 +84,11 @@ class Block:
     def masked(self) -> Tensor | None:
         """The entries that the mask holds at zero, once there are any."""
         return self.state.zeros if self.schedule_state.has_mask else None
+
+    @property
+    def is_ambient(self) -> bool:
+        """Whether the retraction removes the update's normal part. Long updates are projected."""
+        return self.plan.kind is StepKind.PRECONDITIONED and self.geometry.retracts_ambient_update
 
     def pieces(self, gradient: Tensor, *others: Tensor | None) -> Iterator[tuple[Any, ...]]:
         """Each ``Piece`` with this gradient, followed by the same rows of the other tensors."""
@@ -115,10 +110,10 @@ class Block:
             return self.layout.norms(vector)
         return self.geometry.length(self.x, vector)
 
-    def write_stat(self, stat: Stat, values: Tensor, part: Part | None = None) -> None:
+    def write_stat(self, column: int, values: Tensor, part: Part | None = None) -> None:
         """Save a statistic of all members, or of this process's own in one part."""
-        column = self.state.step_stats.select(1, stat)
-        (column if part is None else column[part.own_members]).copy_(values)
+        saved = self.state.step_stats.select(1, column)
+        (saved if part is None else saved[part.own_members]).copy_(values)
 
     def share_stats(self) -> None:
         """Exchange the statistics that each process wrote for its own members of a part."""
@@ -127,3 +122,18 @@ class Block:
     def detach_stats(self) -> None:
         """Go on with a copy, so that a step that is then skipped leaves the state as it was."""
         self.state.step_stats = self.state.step_stats.clone()
+
+    def detach_memory(self) -> None:
+        """The same for what the direction's stage and a constraint write into."""
+        state = self.state
+        self.last_estimate, state.estimate = state.estimate, state.estimate.clone()
+        if state.mask_multiplier is not None:
+            state.mask_multiplier = state.mask_multiplier.clone()
+        for memory in (term.memory for term in self.constraints):
+            memory.dual = None if memory.dual is None else memory.dual.clone()
+
+
+def coupled_blocks(blocks: Sequence[Block], terms: list[Term]) -> list[list[Block]]:
+    """Return the sets of blocks that the terms tie together."""
+    is_joint = any(getattr(term, "joint", False) for term in terms)
+    return [list(blocks)] if is_joint else [[block] for block in blocks]

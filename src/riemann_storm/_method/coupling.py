@@ -1,16 +1,24 @@
 """A penalty term ``h(A(x))`` bound to the blocks that it acts on."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._determinism import deterministic_among_ranks
-from .._tensors import spread
+from .._kernels import plain as kernels
+from .._tensors import Scalars, added, spread
 from ..penalties import Composed, Penalty, ProximalPenalty, Term
 from .block import Block
-from .dual import DualWeights, ascended
 from .splitting import Split
+
+
+class DualWeights(NamedTuple):
+    """``beta`` and ``w = lambda + beta``."""
+
+    proximal: Scalars
+    total: Scalars
 
 
 class Coupling:
@@ -44,7 +52,7 @@ class Coupling:
 
     def multiplier(self, weights: DualWeights) -> Tensor:
         """``prox_{h*/w}((A(x) + beta y) / w)``: the maximiser of the dual subproblem."""
-        v, layout = ascended(self.dual, self.image, weights), self.owner.layout
+        v, layout = kernels.dual_point(self.dual, self.image, *weights), self.owner.layout
         if layout.is_stack or self.penalty._is_entrywise():
             return self.penalty._dual_step(v, weights.total)
         for _, stack in layout.stacks(v):  # a penalty that packs is a projection, whatever w is
@@ -61,15 +69,23 @@ class Coupling:
         Each entry counts as larger by its ``importance``.
         """
         image = self.image if importance is None else self.image * importance
-        return self.penalty._zeros(ascended(self.dual, image, weights), weights.total)
+        return self.penalty._zeros(kernels.dual_point(self.dual, image, *weights), weights.total)
 
     def low_rank(self, x: Tensor, weights: DualWeights) -> Tensor:
         """``x`` cut to the rank that this term's prox gives, if it lowers the rank at all."""
-        return self.penalty._low_rank(x, ascended(self.dual, self.image, weights))
+        return self.penalty._low_rank(x, kernels.dual_point(self.dual, self.image, *weights))
 
     def vjp(self, multiplier: Tensor) -> list[Tensor]:
         """``A'(x)^T multiplier``, one stack for each block."""
         return [multiplier]
+
+    def add_gradients(self, gradients: list[Tensor]) -> None:
+        """Add the term's gradient to that of each of its blocks."""
+        for block, own in zip(self.blocks, gradients, strict=True):
+            if self.is_plain:
+                block.penalty_grad = added(block.penalty_grad, own)
+            else:
+                block.composed_grad = added(block.composed_grad, own)
 
 
 class MappedCoupling(Coupling):
@@ -121,7 +137,7 @@ class MappedCoupling(Coupling):
         ]
 
     def weights(self) -> DualWeights:
-        """The ``beta`` that ``smoothing.py`` has found."""
+        """The ``beta`` that ``mapped.py`` has found."""
         assert self.memory.smoothing is not None
         beta = spread(self.memory.smoothing, self.image)
         return DualWeights(beta, beta)
@@ -137,16 +153,11 @@ class MetricCoupling(MappedCoupling):
         super().__init__(identity, index, [block], {block.members[0].position: block.x[0]})
 
 
-def couple(
-    terms: list[Term],
-    blocks: list[Block],
-    parameters: Sequence[Tensor],
-    without_split: bool = False,
-) -> list[Coupling]:
+def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor]) -> list[Coupling]:
     """Bind a group's penalty terms to its blocks.
 
     Only ``Composed`` terms look at the group's ``parameters``, and they need unstacked blocks.
-    With ``without_split``, those of ``split_terms`` are left out.
+    The terms that are among a block's ``constraints`` are left out.
     """
     couplings: list[Coupling] = []
     for index, term in enumerate(terms):
@@ -159,7 +170,7 @@ def couple(
                 couplings.append(MappedCoupling(term, index, [block], own))
             elif not block.geometry.embedded:
                 couplings.append(MetricCoupling(term, index, block))
-            elif without_split and _is_split(term, block):
+            elif block.constraints and _is_split(term, block):
                 continue
             elif (penalty := acting_part(term, block.schedule_state.is_mask_fixed)) is not None:
                 couplings.append(Coupling(penalty, index, [block], block.x))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._tensors import norms, sums
 from .block import Block
-from .stats import Stat
+from .stats import COLUMN
 
 #: Only this many of a matrix's vectors are compared, which is plenty and keeps the cost low.
 MOST_VECTORS = 256
@@ -15,13 +15,13 @@ def collect_initial_stats(block: Block) -> None:
     """Take the measurements of a lone block's first step."""
     block.detach_stats()
     for part, gradient, x in block.layout.stacks(block.gradient, block.x):
-        block.write_stat(Stat.IS_SUBSPACE_LOSS, block.geometry.ignores_basis(x, gradient), part)
-        block.write_stat(Stat.IS_CONSTANT, is_constant(x), part)
+        block.write_stat(COLUMN.is_subspace_loss, block.geometry.ignores_basis(x, gradient), part)
+        block.write_stat(COLUMN.is_constant, is_constant(x), part)
         if block.members[0].rank > 1:
-            block.write_stat(Stat.STRUCTURE, correlation(x.flatten(2)), part)
-            block.write_stat(Stat.ZERO_GRAD_ROWS, zero_grad_rows(gradient.flatten(2)), part)
+            block.write_stat(COLUMN.structure, correlation(x.flatten(2)), part)
+            block.write_stat(COLUMN.zero_grad_rows, zero_grad_rows(gradient.flatten(2)), part)
         else:
-            block.write_stat(Stat.STRUCTURE, vector_structure(x.reshape(len(x), -1)), part)
+            block.write_stat(COLUMN.structure, vector_structure(x.reshape(len(x), -1)), part)
     block.share_stats()
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .block import Block, Member
-from .stats import Stat
+from .stats import COLUMN
 
 #: Masked weights return to their manifold by a linear model, which holds for updates of up to
 #: this share of the norm.
@@ -50,7 +50,7 @@ def restore_(block: Block, zeros: Tensor) -> None:
     for part, stack, own in block.layout.stacks(x, free):
         violation = block.geometry.restore_(stack, own, max(iterations[part.members]))
         if violation is not None:
-            block.write_stat(Stat.VIOLATION, violation, part)
+            block.write_stat(COLUMN.violation, violation, part)
     block.share_stats()
     if not is_pruned:  # what new zeros took will not be needed again
         last_correction.copy_(x).sub_(start)

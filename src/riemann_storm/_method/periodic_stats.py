@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, added, norms, root, sums
-from .block import Block, Piece
-from .preconditioner import EPS
-from .stats import Stat
+from .._kernels import plain as kernels
+from .._kernels.plain import Piece
+from .._tensors import Scalars, added
+from .block import Block
+from .stats import COLUMN
 
 
 class Collector:
@@ -17,37 +18,14 @@ class Collector:
         self._block, self._eps = block, eps
         self._names: list[str] = []
         self._sums: Tensor | None = None
+        self._has_no_penalty = None
         if block.penalty_grad is not None:
             self._penalty_norm = block.layout.norms(block.penalty_grad)
             self._has_no_penalty = block.layout.spread(self._penalty_norm == 0)
 
     def add(self, piece: Piece) -> None:
-        """The piece's gradient is ``F``, and its estimate is still the last step's."""
-        x, gradient, _, last, second_moment, penalty_grad, average = piece
-        found, lengths = {}, {}
-
-        def compare(name: str, a: Tensor, b: Tensor) -> None:
-            found[name] = sums(a * b)
-            lengths[f"{name} a"], lengths[f"{name} b"] = norms(a), norms(b)
-
-        if average is not None:
-            compare("lag", average - x, gradient)
-        if penalty_grad is not None:
-            last = last + penalty_grad
-            lengths["change"] = norms(gradient - last)
-        if second_moment is not None:
-            roots = root(second_moment).clamp_min_(EPS)
-            if penalty_grad is not None:
-                # While the penalty has no gradient, that of the loss stands in.
-                weights = torch.addcmul(penalty_grad, gradient, self._has_no_penalty).square_()
-                found["penalty"], found["scaled penalty"] = sums(weights), sums(weights.div_(roots))
-                found["entries"] = torch.full_like(found["penalty"], x.shape[1:].numel())
-            found["growth"], found["largest growth"] = sums(x * gradient), sums(x.abs().mul_(roots))
-            gradient, last = gradient / roots.add_(self._eps), last / roots
-        compare("gradients", gradient, last)
-        rows = torch.stack([*found.values(), *lengths.values()])
-        rows[len(found) :].square_()
-        self._names, self._sums = [*found, *lengths], added(self._sums, rows)
+        self._names, rows = kernels.statistics(piece, self._eps, self._has_no_penalty)
+        self._sums = added(self._sums, rows)
 
     def write(self) -> None:
         """Save the statistics, once all pieces have been added."""
@@ -72,7 +50,7 @@ class Collector:
             scaled_ratio = total["entries"] / (scale * self._penalty_norm).square_()
             noise_ratio = torch.minimum(noise_ratio, scaled_ratio)
         findings = torch.stack([grad_cosine, noise_ratio, scale, norm_growth, average_lag], 1)
-        block.state.step_stats[:, Stat.GRAD_COSINE :] = findings.nan_to_num_(0, 0, 0)
+        block.state.step_stats[:, COLUMN.grad_cosine :] = findings.nan_to_num_(0, 0, 0)
 
 
 def collect_stats(block: Block, gradient: Tensor) -> None:

@@ -1,9 +1,64 @@
 """What a schedule tells the update."""
 
 import math
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import NamedTuple, TypeVar
+
+from torch import Tensor
 
 from .._tensors import Scalars
+
+_Number = TypeVar("_Number", float, Tensor)
+
+
+class StepKind(Enum):
+    #: ``P`` is the identity.
+    PLAIN = auto()
+    #: ``P`` scales each entry and whitens a matrix, and ``D`` has Nesterov momentum.
+    PRECONDITIONED = auto()
+    #: A ``Composed`` term goes through the momentum, and its Jacobian replaces the whitening.
+    PRIMAL_DUAL = auto()
+
+
+class MappedPlan(NamedTuple):
+    """The numbers for a term with a map, which finds its own ``beta`` in ``mapped.py``."""
+
+    #: ``beta`` over the least stable one, and the factor by which it may fall in one iteration.
+    smoothing_scale: float
+    smoothing_decay: float
+    #: The share of ``A(x)`` that always counts as on a kink.
+    min_kink_share: float
+    #: The share of the way that ``y`` moves towards ``u``.
+    dual_weight: float
+    #: The share by which a violated constraint's multiplier may always exceed ``y``.
+    dual_growth: float
+    #: What stands in for the norm of a gradient that is 0.
+    fallback_grad_norm: float
+    samples_jacobian: bool
+
+
+class Round(NamedTuple):
+    """One round of Algorithm 1, in which ``beta = beta1 / divisor``."""
+
+    divisor: float
+    #: ``lambda``.
+    regularisation: float
+
+
+class Rounds(NamedTuple):
+    """``y`` stays as it is within a round, and jumps to ``u`` at its end."""
+
+    present: Round
+    #: The round that the last step has completed, if any.
+    ended: Round | None
+    #: ``beta1`` shrinks by ``tau2`` unless the residual has fallen by ``tau1``.
+    tau1: float
+    tau2: float
+
+
+def first_smoothing(scale: float, param_norm: _Number, grad_norm: _Number) -> _Number:
+    """Return the ``beta`` of a first step, on the host or on the device."""
+    return scale * (param_norm + 1) / (grad_norm + (grad_norm == 0))
 
 
 class Plan(NamedTuple):
@@ -12,7 +67,9 @@ class Plan(NamedTuple):
     Where a block's members differ, a field of type ``Scalars`` is a vector on the device.
     """
 
-    # The first three fields stay on the host, with each member. Two choose the retraction.
+    kind: StepKind = StepKind.PLAIN
+
+    # These three may differ between members, and stay on the host. Two choose the retraction.
 
     #: A bound on the norm of the update.
     norm_bound: float = 0.0
@@ -37,7 +94,7 @@ class Plan(NamedTuple):
     #: the Euclidean ones leaves the manifold's curvature term unsmoothed, which makes long steps
     #: oscillate.
     transported: bool = False
-    #: ``beta`` for a plain penalty, and the share of the way that ``y`` moves towards ``u``.
+    #: ``beta`` for a lone plain penalty, and the share of the way that ``y`` moves towards ``u``.
     smoothing: Scalars = 1.0
     dual_weight: Scalars = 0.0
     #: The weight of the new squared gradient in the second moment, which is Adam's ``1 - beta2``.
@@ -55,8 +112,7 @@ class Plan(NamedTuple):
     #: Whether to compute the whitening anew, and its damping, from near 0 to 1 for no whitening.
     refresh_whitening: bool = False
     whitening_damping: Scalars = 1.0
-    #: If this is not 0, the step is that of a composite problem. The Jacobian's diagonal then joins
-    #: the root of the second moment with this weight, and takes the place of the whitening.
+    #: In a primal-dual step, the Jacobian's diagonal joins the second moment with this weight.
     jacobian_weight: float = 0.0
     #: In such a step, each orthogonal matrix is whitened anew with this damping, unless it is 1.
     point_damping: float = 1.0
@@ -67,5 +123,20 @@ class Plan(NamedTuple):
     #: Whether to take the measurements of ``periodic_stats.py``.
     collects_stats: bool = False
 
+    # These are for the stages that come ahead of the step's read.
 
-HOST_FIELDS = 3
+    #: If this is not 0, ``smoothing`` is not known yet, and comes from ``first_smoothing``.
+    first_smoothing_scale: float = 0.0
+    mapped: MappedPlan | None = None
+    #: This replaces the other numbers of the dual stage.
+    rounds: Rounds | None = None
+    #: Whether to save the norm of the penalty's gradient.
+    measures_penalty: bool = False
+    #: How many updates the step takes, all with the same gradient of the loss.
+    iterations: int = 1
+    #: This is not the last of them, so the dual stage takes no statistics.
+    is_inner: bool = False
+
+
+#: The places of the fields that can be vectors on the device.
+VECTOR_FIELDS = [at for at, kind in enumerate(Plan.__annotations__.values()) if kind == Scalars]

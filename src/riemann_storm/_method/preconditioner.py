@@ -16,14 +16,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import Scalars, identity, is_constant, norms, panels, root, spread
+from .._kernels.plain import EPS
+from .._tensors import Scalars, identity, norms, panels, root, spread
 from ..geometry import Geometry
-from .block import Block, Piece
+from .block import Block
 from .layout import Part
 from .plan import Plan
 
-#: The squares of smaller gradients vanish in float32.
-EPS = 1e-18
 _ROOT_ROUNDS = 4
 
 
@@ -54,42 +53,6 @@ def row_axis(shape: torch.Size) -> int:
 def _empty_stack(shape: torch.Size) -> Tensor:
     """A stack with no members, for working out shapes."""
     return torch.empty(0, *shape, device="cpu")
-
-
-def update_second_moment(
-    second_moment: Tensor, gradient: Tensor, weight: Scalars, resolution: Scalars
-) -> None:
-    """Adam's moving average, for the entries whose gradient is ``_resolved``."""
-    if not is_constant(resolution, 0.0):
-        weight = _resolved(second_moment, gradient, resolution).mul_(weight)
-    if isinstance(weight, Tensor):
-        second_moment.lerp_(gradient.square(), weight)
-    else:
-        second_moment.mul_(1 - weight).addcmul_(gradient, gradient, value=weight)
-
-
-def _resolved(second_moment: Tensor, gradient: Tensor, resolution: Scalars) -> Tensor:
-    """1 where the gradient is at least this share of the second moment's root, and elsewhere 0.
-
-    Below that an entry has converged, and what is left of its gradient is rounding. Its size would
-    make the second moment forget the entry's units. Its sign alternates on a kink or a bound
-    however short the step is, which would make the second moment grow for ever.
-    """
-    return gradient.abs().ge_(root(second_moment).mul_(resolution))
-
-
-def adapt_to_signs(piece: Piece, rate: Scalars, resolution: Scalars, persistence: Scalars) -> None:
-    """Speed up the entries whose gradient keeps its sign and slow the others, as Rprop does.
-
-    Under the moving average alone, an entry's step size would grow as its gradient dies down,
-    until it became unstable. This prevents that. Where the gradient is not ``_resolved``, the
-    ``persistence`` of the whole gradient stands in for the signs, since the loss may have shrunk.
-    """
-    second_moment, gradient = piece.second_moment, piece.gradient
-    last = piece.estimate if piece.penalty_grad is None else piece.estimate + piece.penalty_grad
-    signs = last.sign().mul_(gradient).sign_()
-    signs.sub_(persistence).mul_(_resolved(second_moment, gradient, resolution)).add_(persistence)
-    second_moment.mul_(signs.mul_(-rate).exp_()).clamp_max_(torch.finfo(signs.dtype).max)
 
 
 def apply_(block: Block, direction: Tensor, plan: Plan, eps: Scalars) -> None:

@@ -13,11 +13,10 @@ from ..geometry import Geometry
 from ..penalties import ProximalPenalty
 from . import feasibility
 from .block import Block
-from .coupling import Coupling
-from .dual import DualWeights
+from .coupling import Coupling, DualWeights
 from .pruning import largest_in_slices
 from .splitting import Split
-from .stats import Stat
+from .stats import COLUMN
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
 _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25)
@@ -99,7 +98,7 @@ def _importance(block: Block) -> Tensor | None:
     """
     if (second_moment := block.state.second_moment) is None:
         return None
-    typical = spread(block.state.step_stats[:, Stat.PRECONDITIONER_SCALE], block.x)
+    typical = spread(block.state.step_stats[:, COLUMN.preconditioner_scale], block.x)
     return second_moment.sqrt().mul_(typical / _ORDINARY_RANGE).clamp_min_(1)
 
 

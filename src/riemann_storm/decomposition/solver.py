@@ -11,14 +11,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._method import update
-from .._method.block import Block, Member
-from .._method.coupling import Coupling
-from .._method.dual import DualWeights
-from .._method.layout import Layout, parts_of
-from .._method.plan import Plan
-from .._method.state import Dual, ScheduleState, State
-from .._method.stats import Stat
+from .._kernels.plain import dual_point
 from ..geometry import Stiefel
 from ..geometry.polar import polar
 from ..geometry.qr import cholesky_qr
@@ -129,19 +122,11 @@ class _Run:
     def __init__(self, summary: Summary, start: Tensor) -> None:
         self._factor = summary.factor.T.to(start).contiguous()
         self.x = _column_major(start).clone()
-        #: The slope of the loss along the manifold.
-        self.slope = self._remainder = torch.zeros_like(self.x)
+        #: The slope of the loss along the manifold, which is the estimate ``d``.
+        self.slope, self._remainder = torch.zeros_like(self.x), torch.zeros_like(self.x)
         #: The largest norm of a column of ``C x``.
         self.steepest = 0.0
-        x = self.x[None]
-        state = State(torch.zeros_like(x), x.new_zeros(1, len(Stat)), duals=[Dual()])
-        member = Member(_STIEFEL, 0, start.shape, start.numel() ** 0.5, 1, ScheduleState())
-        layout = Layout(parts_of((start.shape,)))
-        self._block = Block(_STIEFEL, layout, [member], state, x, self.slope[None])
-
-    @property
-    def steps(self) -> int:
-        return self._block.schedule_state.step
+        self.steps, self._dual = 0, torch.zeros_like(self.x)[None]
 
     def result(self) -> Tensor:
         """The iterate in float64, and orthonormal to that precision."""
@@ -166,29 +151,24 @@ class _Run:
         """
         # The gradient ignores the loadings that are bound for zero. The loss is concave, so their
         # errors would otherwise feed themselves.
-        block, minus_support = self._block, _column_major(zeros).to(self.x.dtype) - 1
-        coupling, weights = self._coupling(penalty, size)
+        minus_support, beta = _column_major(zeros).to(self.x.dtype) - 1, _DUAL_DAMPING * size
+        x, estimate = self.x[None], self.slope[None]
         for _ in range(STEPS_PER_ROUND):
-            block.gradient = self._low_rank(self.x * minus_support).sub_(self._remainder)[None]
-            weight = _MOMENTUM_WEIGHT if block.schedule_state.step else 1.0
-            plan = Plan(momentum_weight=weight, transported=True)
-            update.apply_penalties([coupling], [weights])
-            update.update_duals(block, 0.5)
-            update.compute_direction(block, plan)
-            norm_bound = size * torch.linalg.vector_norm(cast(Tensor, block.direction)).item()
-            block.members[0].plan = plan = Plan(norm_bound=norm_bound, step_size=size)
-            update.apply_update(block, plan)
-            block.schedule_state.step += 1
-        self.slope = block.state.estimate[0]
+            gradient = self._low_rank(self.x * minus_support).sub_(self._remainder)
+            multiplier = penalty._dual_step(dual_point(self._dual, x, beta, beta), beta)
+            self._dual.lerp_(multiplier, 0.5)
+            estimate.lerp_(gradient[None], _MOMENTUM_WEIGHT if self.steps else 1.0)
+            move = _STIEFEL.tangent_(x, estimate.add_(multiplier)) * -size
+            estimate -= multiplier
+            if length := torch.linalg.vector_norm(move).item():
+                _STIEFEL.retract_(x, move, length)
+            self.steps += 1
 
     def zeros(self, penalty: Penalty, size: float) -> Tensor:
         """The loadings that the penalty's prox sets to zero."""
-        coupling, weights = self._coupling(penalty, size)
-        return cast(Tensor, coupling.zeros(weights))[0]
-
-    def _coupling(self, penalty: Penalty, size: float) -> tuple[Coupling, DualWeights]:
         beta = _DUAL_DAMPING * size
-        return Coupling(penalty, 0, [self._block], self._block.x), DualWeights(beta, beta)
+        point = dual_point(self._dual, self.x[None], beta, beta)
+        return cast(Tensor, penalty._zeros(point, beta))[0]
 
 
 def _column_major(x: Tensor) -> Tensor:

@@ -1,20 +1,16 @@
 """Schedules choose each step's hyperparameters on the host. ``_method/`` then takes the step.
 
-``paper.py`` is the published schedule, and the other files make up the default one. Its rules are
-pure functions of numbers, and each stands below its own constants:
+A schedule reads a parameter's statistics and its own numbers, and returns a ``Plan``. It touches no
+tensor. ``paper.py`` is the published schedule, and the other files make up the default one.
 
-- ``rate.py`` has the learning rate as a product of factors. Start reading there.
-- ``finetuning.py`` and ``layerwise.py`` have the factors that depend on other parameters.
-- ``classification.py`` tells pretrained weights from new ones.
-- ``adagrad.py`` has the step size of the modes that have no preconditioner.
-- ``limits.py``, ``momentum.py``, ``preconditioning.py``, ``averaging.py``, ``dual.py`` and
-  ``composed.py`` have the other hyperparameters.
-- ``moving_averages.py`` smooths the statistics that the rules read, and clips the gradient.
+``auto.py`` asks ``mode.py`` what kind of problem a parameter poses, and passes it to the
+``plan.py`` of one of three folders: ``preconditioned``, ``primal_dual`` or ``plain``. Each rule is
+a function that stands below its own constants. These files have the rules that all three share:
 
-``mode.py`` says what kind of problem a parameter poses. For each mode, one of
-``preconditioned.py``, ``composite.py``, ``plain.py`` and ``descent.py`` calls the rules, and
-returns a plan with the new state. ``auto.py`` alone writes that state, whose fields are in
-``state.py``. ``before_read.py`` runs the user's functions, before a step has changed anything.
+- ``history.py`` smooths the statistics that the rules read, and clips the gradient.
+- ``decay.py``, ``momentum.py``, ``smoothing.py`` and ``recency.py`` have the step count, ``alpha``,
+  ``beta``, and the weights of the average.
+- ``state.py`` lists the numbers that are remembered.
 """
 
 from .auto import AutoSchedule

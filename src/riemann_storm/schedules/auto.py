@@ -1,4 +1,4 @@
-"""The default schedule. This file picks each parameter's mode and alone writes its state."""
+"""The default schedule. This file finds each parameter's mode, and calls that mode's planner."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -7,29 +7,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._method.block import Block, Member
-from .._method.coupling import Coupling
-from .._method.dual import DualWeights
-from .._method.plan import Plan
+from .._method.block import Block, Member, coupled_blocks
+from .._method.plan import Plan, first_smoothing
 from .._method.preconditioner import initial_whitening
 from ..geometry import Geometry
 from ..penalties import ProximalPenalty, Term
-from . import before_read, classification, composite, dual, finetuning, layerwise
-from .base import Progress, Schedule, Setting
-from .descent import plan_descent
-from .mode import Mode, mode_of
-from .plain import plan_plain
-from .preconditioned import plan_preconditioned
-from .state import AutoState, Changes
+from . import mode as modes
+from . import smoothing
+from .base import Progress, Schedule, Setting, Stage
+from .mode import Mode
+from .plain.plan import plan_plain
+from .preconditioned import classification, finetuning, layerwise
+from .preconditioned.plan import plan_preconditioned
+from .primal_dual import plan as primal_dual
+from .state import AutoState
 
-_PLANNERS: dict[Mode, Callable[[Member, Mode, Setting], tuple[Plan, Changes]]] = {
+_PLANNERS: dict[Mode, Callable[[Member, Mode, Setting], Plan]] = {
     Mode.NETWORK_LAYER: plan_preconditioned,
     Mode.SMALL_NETWORK_PARAMETER: plan_preconditioned,
     Mode.REGRESSION: plan_preconditioned,
-    Mode.COMPOSITE: composite.plan_composite,
+    Mode.COMPOSITE: primal_dual.plan_primal_dual,
     Mode.SUBSPACE_SEARCH: plan_plain,
+    Mode.SUBSPACE_DESCENT: plan_plain,
     Mode.FOREIGN_METRIC: plan_plain,
-    Mode.SUBSPACE_DESCENT: plan_descent,
 }
 
 
@@ -45,12 +45,21 @@ class AutoSchedule(Schedule):
 
     The convergence theorem of Xu, Jiang, Liu and So covers :class:`PaperSchedule` only,
     because this ``beta`` is not summable.
+
+    Args:
+        mode: None guesses what kind of problem each parameter poses. The name of a mode, as
+            ``summary()`` prints it, overrules that guess for all parameters of the group.
     """
+
+    mode: str | None = None
 
     _state_type = AutoState
     _is_per_parameter = True
     _pauses_at_zero_lr = True
     _averages = True
+
+    def __post_init__(self) -> None:
+        modes.check_name(self.mode)
 
     def _initial_tensors(
         self, geometry: Geometry, estimate: Tensor, like: Tensor
@@ -60,117 +69,100 @@ class AutoSchedule(Schedule):
             "whitening_blocks": initial_whitening(geometry, estimate.shape, like),
         }
 
-    def _runs_before_read(self, terms: list[Term], has_foreign: bool) -> bool:
-        return bool(terms) and (has_foreign or _may_constrain(terms))
+    def _objection(self, geometry: Geometry, terms: list[Term], is_pruned: bool) -> str | None:
+        return None if self.mode is None else modes.objection(self.mode, geometry, terms, is_pruned)
 
-    def _prepare(self, blocks: list[Block], setting: Setting) -> None:
-        before_read.prepare(blocks, setting)
+    def _goes_on_from(self, record: dict[str, Any]) -> bool:
+        if record.get("beta1") is not None:
+            return False
+        return self.mode is None or record["is_subspace_loss"] == modes.is_subspace(self.mode)
 
-    def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
-        terms = max((coupling.index + 1 for coupling in couplings), default=0)
-        return [before_read.dual_weights(coupling, terms) for coupling in couplings]
+    def _last_stage_ahead(self, terms: list[Term], has_foreign: bool) -> Stage:
+        return Stage.DUAL if terms and (has_foreign or _may_constrain(terms)) else Stage.NONE
+
+    def _plan_ahead(self, member: Member, setting: Setting) -> Plan:
+        state: AutoState = member.schedule_state
+        is_composite = self._mode(member, setting) is Mode.COMPOSITE
+        is_compact = member.geometry.compact
+        iterations = int(state.iterations) if is_composite else 1
+        plan = primal_dual.plan_inner_iteration(state, setting) if iterations > 1 else Plan()
+        return plan._replace(
+            smoothing=state.smoothing,
+            first_smoothing_scale=0.0 if state.smoothing else smoothing.first_scale(is_compact),
+            dual_weight=smoothing.dual_weight(state.step_size, state.smoothing or 1.0),
+            mapped=primal_dual.plan_mapped(state, setting, is_composite),
+            # A constraint's gradient has no bound, and on a curved manifold it bends the objective.
+            measures_penalty=is_compact and not (state.is_in_network or state.is_subspace_loss),
+            iterations=iterations,
+        )
 
     def _plan(self, blocks: list[Block], setting: Setting) -> None:
-        if setting.is_composed:
-            for coupled in before_read.coupled_blocks(blocks, setting.terms):
-                _share_stats(
-                    [b.members[0] for b in coupled if _is_composite(b, b.members[0], setting)]
-                )
+        for coupled in coupled_blocks(blocks, setting.terms) if setting.is_composed else ():
+            members = (block.members[0] for block in coupled)
+            primal_dual.pool([m for m in members if self._mode(m, setting) is Mode.COMPOSITE])
         for block in blocks:
             first = block.members[0]  # A first step is taken in a block of one.
-            is_first = first.schedule_state.step == 0
-            if is_first and first.stats.is_subspace_loss and not setting.is_composed:
-                _write(first, {"is_subspace_loss": True})
-                block.state.second_moment, block.state.whitening_blocks = None, [None]
+            if first.schedule_state.step == 0 and not setting.is_composed:
+                first.schedule_state.is_subspace_loss = self._is_subspace(first)
             for member in block.members:
-                _write(member, _resets(block, member, setting))
-                mode = _mode(block, member, setting)
-                member.plan, changes = _PLANNERS[mode](member, mode, setting)
-                _write(member, changes)
-            if mode is not Mode.COMPOSITE:
-                block.state.jacobian_diagonal = None
+                mode = self._mode(member, setting)
+                _reset(member, mode, setting, has_average=block.state.average is not None)
+                member.plan = _PLANNERS[mode](member, mode, setting)
 
-    def _progress(self, block: Block, setting: Setting) -> Progress:
-        state, mode = block.schedule_state, _mode(block, block.members[0], setting)
-        return Progress("new head" if state.is_head else mode.value, state.is_pretrained)
+    def _progress(self, member: Member, setting: Setting) -> Progress:
+        state: AutoState = member.schedule_state
+        is_head = state.is_head and self.mode in (None, modes.NEW_HEAD)
+        name = modes.NEW_HEAD if is_head else self._mode(member, setting).value
+        return Progress(name, state.is_pretrained)
+
+    def _mode(self, member: Member, setting: Setting) -> Mode:
+        if self.mode in (None, modes.NEW_HEAD):
+            return modes.guess(member.schedule_state, member.geometry, member.rank, setting)
+        return Mode(self.mode)
+
+    def _is_subspace(self, member: Member) -> bool:
+        if self.mode is None:
+            return bool(member.stats.is_subspace_loss)
+        return modes.is_subspace(self.mode)
 
 
-def compare_parameters(groups: Iterable[tuple[Sequence[Block], Setting]]) -> None:
+def compare_parameters(groups: Iterable[tuple[Schedule, Sequence[Block], Setting]]) -> None:
     """Apply the rules that look across all of an optimizer's groups. This precedes the plans."""
-    settings = {
-        member: setting
-        for blocks, setting in groups
+    options = {
+        member: (schedule.mode, setting)
+        for schedule, blocks, setting in groups
+        if isinstance(schedule, AutoSchedule)
         for block in blocks
         if block.state.second_moment is not None
         for member in block.members
-        if not member.stats.is_subspace_loss
+        if not schedule._is_subspace(member)
     }
-    members = list(settings)
+    members = list(options)
     if newcomers := [member for member in members if member.schedule_state.step == 0]:
-        declared = [settings[member].pretrained for member in newcomers]
-        _write_each(newcomers, classification.classify(newcomers, declared))
-    for member, setting in settings.items():
-        if setting.pretrained not in (None, member.schedule_state.is_pretrained):
-            changed = {"is_pretrained": setting.pretrained, "is_head": False}
-            _write(member, finetuning.UNSTEERED | changed)
+        classification.classify(newcomers, [options[member][1].pretrained for member in newcomers])
+    for member, (mode, setting) in options.items():
+        if mode is not None or setting.pretrained is not None:
+            classification.overrule(member.schedule_state, mode, setting.pretrained)
     if pretrained := [member for member in members if member.schedule_state.is_pretrained]:
-        rates = [settings[member].lr for member in pretrained]
         is_head_lagging = any(member.schedule_state.warmup_factor > 1 for member in members)
-        _write_each(pretrained, finetuning.steer(pretrained, rates, is_head_lagging))
+        finetuning.steer(pretrained, [options[m][1].lr for m in pretrained], is_head_lagging)
     if members:
-        _write_each(members, layerwise.compare(members))
+        layerwise.compare(members)
 
 
-def _write(member: Member, changes: Changes) -> None:
-    """This is the one place where the default schedule changes its state."""
-    vars(member.schedule_state).update(changes)
-
-
-def _write_each(members: Iterable[Member], changes: Iterable[Changes]) -> None:
-    for member, own in zip(members, changes, strict=True):
-        _write(member, own)
-
-
-def _mode(block: Block, member: Member, setting: Setting) -> Mode:
+def _reset(member: Member, mode: Mode, setting: Setting, has_average: bool) -> None:
+    """Start some of the state afresh, in a first step or after a change by the user."""
     state: AutoState = member.schedule_state
-    is_penalised = setting.terms or state.target_sparsity or state.has_mask
-    return mode_of(
-        has_second_moment=block.state.second_moment is not None,
-        is_subspace_loss=state.is_subspace_loss,
-        was_penalised=bool(is_penalised or state.decay_step),  # A descent leaves that count at 0.
-        is_composed=setting.is_composed,
-        rank=member.rank,
-        is_in_network=state.is_in_network,
-        is_whole_network=state.is_whole_network,
-    )
-
-
-def _resets(block: Block, member: Member, setting: Setting) -> Changes:
-    """Return the state that starts afresh, in a first step or after a change by the user."""
-    stats, changes = member.stats, {}
-    if member.schedule_state.smoothing == 0:
-        is_soft = block.geometry.compact and _may_constrain(setting.terms)
-        changes["smoothing"] = dual.initial_smoothing(stats.param_norm, stats.grad_norm, is_soft)
-    if block.state.average is None or stats.current_checksum != stats.weights_checksum:
-        changes["average_count"] = 0.0
-    if member.schedule_state.composite_rate and not setting.is_composed:
-        changes |= {"composite_rate": 0.0, "iterations": 1.0, "is_searching": False}
-    return changes
+    stats = member.stats
+    if state.smoothing == 0:
+        scale = smoothing.first_scale(member.geometry.compact and _may_constrain(setting.terms))
+        state.smoothing = first_smoothing(scale, stats.param_norm, stats.grad_norm)
+    if not has_average or stats.current_checksum != stats.weights_checksum:
+        state.average_count = 0.0
+    if mode is not Mode.COMPOSITE:
+        state.composite_rate, state.iterations, state.is_searching = 0.0, 1.0, False
 
 
 def _may_constrain(terms: list[Term]) -> bool:
     """Whether any term runs code that can fail, or may be a constraint."""
     return any(term._can_fail or isinstance(term, ProximalPenalty) for term in terms)
-
-
-def _is_composite(block: Block, member: Member, setting: Setting) -> bool:
-    return _mode(block, member, setting) is Mode.COMPOSITE
-
-
-def _share_stats(members: Sequence[Member]) -> None:
-    """Steer the parameters of one term as one. They search if any is on a compact manifold."""
-    is_compact = any(member.geometry.compact for member in members)
-    for member, stats in zip(members, composite.pooled(members) if members else (), strict=True):
-        member.stats = stats
-        if member.schedule_state.step == 0:
-            _write(member, {"is_searching": is_compact})

@@ -2,16 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from .._method.block import Block
-from .._method.coupling import Coupling
-from .._method.dual import DualWeights
+from .._method.block import Block, Member
+from .._method.plan import Plan
 from .._method.state import ScheduleState
 from ..geometry import Geometry
 from ..penalties import Term
+
+#: ``weight_decay`` acts as it does under AdamW at this learning rate, which is AdamW's default.
+WEIGHT_DECAY_RATE = 1e-3
+#: The least size that a rate assumes for a regression's coefficients.
+MIN_REGRESSION_RMS = 0.1
+#: That size follows the weights no further than this. Under a loss with no minimum they would
+#: otherwise grow exponentially, until their norm overflowed in float32.
+MAX_RMS = 1e10
+
+
+class Stage(IntEnum):
+    """The stages that can come ahead of a step's read, in their order. The move never does."""
+
+    NONE, DUAL, DIRECTION = range(3)
 
 
 class Setting(NamedTuple):
@@ -62,25 +76,29 @@ class Schedule(ABC):
     ) -> dict[str, Any]:
         """The tensors that it adds to a new state. Any but the entrywise are ``like`` this."""
 
-    @abstractmethod
-    def _runs_before_read(self, terms: list[Term], has_foreign: bool) -> bool:
-        """Whether ``_prepare`` has work to do, for which the blocks must all be at hand."""
+    def _objection(self, geometry: Geometry, terms: list[Term], is_pruned: bool) -> str | None:
+        """Why it cannot serve such a parameter, if it cannot."""
+        return None
 
     @abstractmethod
-    def _prepare(self, blocks: list[Block], setting: Setting) -> None:
-        """Do what must precede the step's read. It may replace tensors, but not write in them."""
+    def _goes_on_from(self, record: dict[str, Any]) -> bool:
+        """Whether a parameter's state is of its kind. Otherwise that starts afresh."""
 
     @abstractmethod
-    def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
-        """Each coupling's weights for the coming step. The same rule on writing holds."""
+    def _last_stage_ahead(self, terms: list[Term], has_foreign: bool) -> Stage:
+        """How much of the step comes before the read, because it can fail or the plan needs it."""
+
+    @abstractmethod
+    def _plan_ahead(self, member: Member, setting: Setting) -> Plan:
+        """The plan for those stages, which has no statistics to go by. This changes nothing."""
 
     @abstractmethod
     def _plan(self, blocks: list[Block], setting: Setting) -> None:
         """Give each member a plan, from its statistics. This updates its schedule state."""
 
     @abstractmethod
-    def _progress(self, block: Block, setting: Setting) -> Progress:
-        """What ``summary()`` shows of a lone block that has taken a step."""
+    def _progress(self, member: Member, setting: Setting) -> Progress:
+        """What ``summary()`` shows of a parameter that has taken a step."""
 
 
 def decaying_weight(step: int) -> float:

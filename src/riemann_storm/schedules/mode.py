@@ -2,6 +2,11 @@
 
 from enum import Enum
 
+from ..geometry import Geometry
+from ..penalties import Term
+from .base import Setting
+from .state import AutoState
+
 
 class Mode(Enum):
     """The first three take the preconditioned step, and the last three a step with ``P = I``."""
@@ -22,32 +27,55 @@ class Mode(Enum):
     FOREIGN_METRIC = "foreign metric"
 
 
+#: This name stands for a mode of the preconditioned step, in a new layer beside pretrained ones.
+NEW_HEAD = "new head"
 #: A matrix whose shorter side is at least this long counts as a network's layer.
 MIN_LAYER_RANK = 10
 
 
-def mode_of(
-    *,
-    has_second_moment: bool,
-    is_subspace_loss: bool,
-    was_penalised: bool,
-    is_composed: bool,
-    rank: int,
-    is_in_network: bool,
-    is_whole_network: bool,
-) -> Mode:
-    """Pick the mode. ``was_penalised`` says whether a penalty or a mask has ever been there."""
-    if not has_second_moment:
-        if not is_subspace_loss:
-            return Mode.FOREIGN_METRIC
-        return Mode.SUBSPACE_SEARCH if was_penalised else Mode.SUBSPACE_DESCENT
-    if is_composed and not is_whole_network:
+def guess(state: AutoState, geometry: Geometry, rank: int, setting: Setting) -> Mode:
+    """Pick the mode, from what the first step has found."""
+    if not geometry.embedded:
+        return Mode.FOREIGN_METRIC
+    if state.is_subspace_loss:
+        is_penalised = setting.terms or state.target_sparsity or state.has_mask
+        has_searched = state.decay_step > 0  # A descent leaves that count at 0.
+        return Mode.SUBSPACE_SEARCH if is_penalised or has_searched else Mode.SUBSPACE_DESCENT
+    if setting.is_composed and not state.is_whole_network:
         return Mode.COMPOSITE
     if is_layer(rank):
         return Mode.NETWORK_LAYER
-    return Mode.SMALL_NETWORK_PARAMETER if is_in_network else Mode.REGRESSION
+    return Mode.SMALL_NETWORK_PARAMETER if state.is_in_network else Mode.REGRESSION
 
 
 def is_layer(rank: int) -> bool:
     """Whether a matrix with this shorter side counts as a network's layer."""
     return rank >= MIN_LAYER_RANK
+
+
+def check_name(name: object) -> None:
+    """Raise unless it is None or the name of a mode."""
+    if name not in (None, *(names := [*(mode.value for mode in Mode), NEW_HEAD])):
+        raise ValueError(f"mode must be None or one of {names}, not {name!r}.")
+
+
+def is_subspace(name: str) -> bool:
+    return name in (Mode.SUBSPACE_SEARCH.value, Mode.SUBSPACE_DESCENT.value)
+
+
+def objection(name: str, geometry: Geometry, terms: list[Term], is_pruned: bool) -> str | None:
+    """Return why the mode of this name cannot serve such a parameter, if it cannot."""
+    is_composed = any(term._is_composed for term in terms)
+    if name == Mode.FOREIGN_METRIC.value:
+        return f"{geometry.name} has no metric of its own" if geometry.embedded else None
+    if not geometry.embedded:
+        return f"{geometry.name} has a metric of its own, which only 'foreign metric' respects"
+    if name == Mode.COMPOSITE.value and not is_composed:
+        return "its group has no Composed term"
+    if is_subspace(name) and not geometry.compact:
+        return "the mode needs a Stiefel or Sphere parameter, whose norm sets the step's length"
+    if is_subspace(name) and is_composed:
+        return "the mode has no rules for a Composed term"
+    if name == Mode.SUBSPACE_DESCENT.value and (terms or is_pruned):
+        return "the mode takes no penalty, whereas 'subspace search' does"
+    return None

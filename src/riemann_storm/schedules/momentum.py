@@ -1,4 +1,4 @@
-"""``alpha``, the weight of a new gradient in the momentum. It is Adam's ``1 - beta1``."""
+"""The weight of a new gradient in each moment. The first, ``alpha``, is Adam's ``1 - beta1``."""
 
 from .base import decaying_weight
 
@@ -38,3 +38,12 @@ def plain_weight(step: int, num_gradients: int) -> float:
     """Return the published weight, with a floor for as long as the weights move far."""
     floor = min(HIGHEST_FLOOR, max(FLOOR_STEPS / step, LOWEST_FLOOR))
     return max(decaying_weight(step), floor) if num_gradients > 1 else 1.0
+
+
+#: The second moment must remember a rare word until it comes again. This is ``beta2 = 0.995``.
+SECOND_MOMENT_STEPS = 200.0
+
+
+def second_moment_weight(num_gradients: int) -> float:
+    """Return Adam's ``1 - beta2``. Equal weights at the start replace its bias correction."""
+    return 1 / min(SECOND_MOMENT_STEPS, num_gradients)

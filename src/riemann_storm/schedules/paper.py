@@ -5,21 +5,15 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._method import update
-from .._method.block import Block
-from .._method.coupling import Coupling, couple
-from .._method.dual import DualWeights
+from .._method.block import Block, Member
 from .._method.masking import MAX_RELATIVE_UPDATE
-from .._method.plan import Plan
+from .._method.plan import Plan, Round, Rounds
 from .._method.state import ScheduleState
-from .._method.stats import Stat
-from .._tensors import spread
 from ..geometry import Geometry
 from ..penalties import Term
-from .base import Progress, Schedule, Setting, decaying_weight
+from .base import Progress, Schedule, Setting, Stage, decaying_weight
 
 
 @dataclass
@@ -75,28 +69,20 @@ class PaperSchedule(Schedule):
     ) -> dict[str, Any]:
         return {"beta1": like.new_full((), self.beta1), "residual": like.new_zeros(())}
 
-    def _runs_before_read(self, terms: list[Term], has_foreign: bool) -> bool:
-        return True
+    def _goes_on_from(self, record: dict[str, Any]) -> bool:
+        return record.get("beta1") is not None
 
-    def _prepare(self, blocks: list[Block], setting: Setting) -> None:
-        # zeta depends on the whole group's D, so all of it is worked out first, on copies.
-        couplings = couple(setting.terms, blocks, setting.parameters)
-        update.apply_penalties(couplings, self._dual_weights(blocks, couplings))
-        for coupling in couplings:  # a multiplier is clipped, and would hide an infinite A(x)
-            coupling.owner.must_be_finite.append(coupling.owner.layout.norms(coupling.image))
-        for block in blocks:
-            state, block.multipliers = block.state, {}
-            state.estimate = state.estimate.clone()
-            state.mask_multiplier = (
-                None if state.mask_multiplier is None else state.mask_multiplier.clone()
-            )
-            update.compute_direction(
-                block, Plan(momentum_weight=decaying_weight(block.schedule_state.step + 1))
-            )
-            assert block.direction is not None
-            block.detach_stats()
-            block.write_stat(Stat.DIRECTION_NORM, length := block.lengths(block.direction))
-            block.must_be_finite.append(length)
+    def _last_stage_ahead(self, terms: list[Term], has_foreign: bool) -> Stage:
+        return Stage.DIRECTION  # zeta depends on the whole group's D.
+
+    def _plan_ahead(self, member: Member, setting: Setting) -> Plan:
+        step, k = member.schedule_state.step, self._round(member.schedule_state.step)
+        ended = self._weights(k - 1) if step and step % self.inner_steps == 0 else None
+        rounds = Rounds(self._weights(k), ended, self.tau1, self.tau2)
+        return Plan(momentum_weight=decaying_weight(step + 1), rounds=rounds)
+
+    def _weights(self, k: int) -> Round:
+        return Round(divisor=k**self.rho, regularisation=self.lambda1 / k ** (1 / 3))
 
     def _round(self, step: int) -> int:
         return step // self.inner_steps + 1
@@ -105,40 +91,6 @@ class PaperSchedule(Schedule):
         """``zeta`` at ``lr = 1``, after this many steps."""
         xi = max(self.xi0 / math.sqrt(self._round(step)), self.xi_min)
         return xi * (step + 1) ** (-2 / 9) / (self.delta0 + sum_of_squares) ** (1 / 3)
-
-    def _weights_of(self, coupling: Coupling, rounds_ago: int = 0) -> DualWeights:
-        owner = coupling.owner
-        assert owner.state.beta1 is not None
-        round_ = self._round(owner.schedule_state.step) - rounds_ago
-        beta = owner.state.beta1 / round_**self.rho
-        beta = spread(beta, coupling.image) if owner.layout.is_stack else owner.layout.spread(beta)
-        return DualWeights(beta, beta + self.lambda1 / round_ ** (1 / 3))
-
-    def _dual_weights(self, blocks: list[Block], couplings: list[Coupling]) -> list[DualWeights]:
-        # Algorithm 1 ends a round with its dual step at the new point. Taking it at the start of
-        # the next step gives the same iterates for one evaluation of A instead of two.
-        due = [
-            b
-            for b in blocks
-            if b.schedule_state.step and b.schedule_state.step % self.inner_steps == 0
-        ]
-        if residuals := [self._end_round(c) for c in couplings if c.owner in due]:
-            for block in due:
-                last = block.state
-                assert last.beta1 is not None and last.residual is not None
-                residual = torch.stack([r.to(block.x) for r in residuals]).max()
-                stalled = residual >= self.tau1 * last.residual
-                last.beta1 = torch.where(stalled, self.tau2 * last.beta1, last.beta1)
-                last.residual = residual.repeat(len(block.members))
-        return [self._weights_of(coupling) for coupling in couplings]
-
-    def _end_round(self, coupling: Coupling) -> Tensor:
-        """Take the dual step and return its residual, the paper's ``delta``."""
-        weights = self._weights_of(coupling, rounds_ago=1)
-        multiplier = coupling.multiplier(weights)
-        residual = coupling.gap(weights, multiplier).abs().max()
-        coupling.memory.dual = multiplier
-        return residual
 
     def _plan(self, blocks: list[Block], setting: Setting) -> None:
         members = [member for block in blocks for member in block.members]
@@ -156,5 +108,5 @@ class PaperSchedule(Schedule):
                 weight_decay_factor=weight_decay_factor,
             )
 
-    def _progress(self, block: Block, setting: Setting) -> Progress:
+    def _progress(self, member: Member, setting: Setting) -> Progress:
         return Progress("paper", None)

@@ -1,20 +1,15 @@
 """The numbers that the default schedule remembers for one parameter."""
 
 from dataclasses import dataclass, field
-from operator import attrgetter
-from typing import Any
 
 from .._method.state import ScheduleState
-from . import rate
-from .dual import DualState
-from .moving_averages import MovingAverages
-
-#: New values for some fields of ``AutoState``, by name.
-Changes = dict[str, Any]
+from .history import History
+from .preconditioned import rate
+from .smoothing import DualState
 
 
 @dataclass
-class AutoState(ScheduleState):
+class AutoState(DualState, History, ScheduleState):
     """This is a view of ``optimizer.state[parameter]``.
 
     A user's key in that dictionary would hide a method of the same name, so there are no methods.
@@ -32,17 +27,6 @@ class AutoState(ScheduleState):
     is_in_network: bool = False
     #: Whether there were enough such parameters to be a network, and not an image or a basis.
     is_whole_network: bool = False
-
-    # These are the fields of MovingAverages.
-
-    num_gradients: int = 0
-    grad_norm_ema: float = 0.0
-    grad_cosine_ema: float = 0.0
-    noise_ratio_ema: float = 0.0
-    norm_growth_ema: float = 0.0
-    average_lag_ema: float = 0.0
-    lag_square_ema: float = 0.0
-    preconditioner_scale: float = 0.0
 
     # These belong to the learning rate: see rate.py and layerwise.py.
 
@@ -63,7 +47,7 @@ class AutoState(ScheduleState):
     steering_step: int = 0
     slope_square_ema: float = 0.0
 
-    # These are the fields of limits.UpdateLimit.
+    # These limit the update: see limits.py.
 
     recent_update_norm: float = 0.0
     is_settling: bool = False
@@ -72,20 +56,14 @@ class AutoState(ScheduleState):
     #: The recent peak of the error in orthogonality, for an update of norm 1.
     orthogonality_error: float = 0.0
 
-    # These belong to the steps without a preconditioner: see plain.py and descent.py.
+    # These belong to the steps without a preconditioner: see plain/.
 
     #: AdaGrad's sum of ``|D|^2``, and the penalty's strength while that was added up.
     sum_of_squares: float = 0.0
     strength: float = 0.0
     peak_direction_norm: float = 0.0
 
-    # These are the fields of dual.DualState.
-
-    step_size: float = 0.0
-    smoothing: float = 0.0
-    dual_lr: float = 0.0
-
-    # These belong to a composite problem: see composite.py.
+    # These belong to a composite problem: see primal_dual/.
 
     #: The learning rate over ``param_rms``. It is 0 in any other mode.
     composite_rate: float = 0.0
@@ -95,14 +73,3 @@ class AutoState(ScheduleState):
     dual_movement_ema: float = 0.0
     kink_share_ema: float = 0.0
     dual_swing_ema: float = 0.0
-
-
-_MOVING_AVERAGES, _DUAL_STATE = attrgetter(*MovingAverages._fields), attrgetter(*DualState._fields)
-
-
-def moving_averages_of(state: AutoState) -> MovingAverages:
-    return MovingAverages._make(_MOVING_AVERAGES(state))
-
-
-def dual_state_of(state: AutoState) -> DualState:
-    return DualState._make(_DUAL_STATE(state))

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._method import constraint_scale, update
+from ..._method import constraint_scale, direction, dual
 from ..._method.average import finishing_point
 from ..._method.block import Block
-from ..._method.coupling import Coupling, MappedCoupling, couple
-from ..._method.dual import DualWeights
+from ..._method.coupling import Coupling, DualWeights, MappedCoupling, couple
 from ..._method.feasibility import distance_outside
 from ..._method.zeros import sparse_point
 from ..._tensors import added, as_complex, as_real, share_of_zeros
@@ -22,9 +21,9 @@ from ..distributed.sharding import overwrite, shard_like, whole
 from ..precision import working_dtype
 from ..reports import Reports, SparsifyReport, Stationarity
 from ..setup import param_state
+from ..setup.bucket import Bucket
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState
-from ..stepping.block_view import BlockView
 from ..torch_internals import Uninterrupted
 
 
@@ -49,16 +48,19 @@ def _snapshots(group: Group, states: OptimizerState, averaged: bool = False) -> 
     for positions in [started] if together and started else [[p] for p in started]:
         iterates = {}
         for position in positions:
-            block = BlockView.alone(
+            block = Bucket.alone(
                 group, position, param_state.current(group, position, states)
             ).block
             iterates[block], block.gradient = block.x, block.state.estimate
             block.x = finishing_point(block) if averaged else block.x
         # One that has only been pruned so far has no dual variable to ask.
         moved = [block for block in iterates if block.schedule_state.step]
-        couplings = couple(group.terms, moved, group.arguments()) if moved else []
-        weights = group.schedule._dual_weights(moved, couplings)
-        yield _Snapshot(iterates, list(zip(couplings, weights, strict=True)))
+        setting = group.setting()
+        for block in moved:
+            block.plan = group.schedule._plan_ahead(block.members[0], setting)
+        couplings = couple(group.terms, moved, setting.parameters) if moved else []
+        dual.end_round(moved, couplings)
+        yield _Snapshot(iterates, [(own, dual.weights_of(own)) for own in couplings])
 
 
 class Change(NamedTuple):
@@ -272,15 +274,15 @@ def stationarity(groups: list[Group], states: OptimizerState) -> Stationarity:
     gaps: list[float] = []
     for blocks, terms in (snapshot for group in groups for snapshot in _snapshots(group, states)):
         for coupling, weight in terms:
-            update.apply_penalties([coupling], [weight])
-            gap = coupling.gap(weight, coupling.owner.multipliers[coupling.index])
+            coupling.add_gradients(coupling.vjp(multiplier := coupling.multiplier(weight)))
+            gap = coupling.gap(weight, multiplier)
             gaps.append(torch.linalg.vector_norm(gap).item())
         for block in blocks:
             # In a composite problem, the estimate includes the gradient of a Composed term.
             if not getattr(block.schedule_state, "composite_rate", 0):
                 block.penalty_grad = added(block.penalty_grad, block.composed_grad)
-            direction = update.tangent_with_penalty(block, block.x, block.state.estimate)
-            gradients += block.lengths(direction).tolist()
+            residual = direction.tangent_with_penalty(block, block.x, block.state.estimate)
+            gradients += block.lengths(residual).tolist()
     if not gradients:
         raise RuntimeError("stationarity() needs a gradient estimate. Call step() first.")
     return Stationarity(math.hypot(*gradients), math.hypot(*gaps))

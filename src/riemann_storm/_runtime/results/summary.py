@@ -5,16 +5,16 @@ from collections.abc import Container
 
 import torch
 
-from ..._method.stats import Stat
+from ..._method.stats import COLUMN
 from ..._tensors import share_of_zeros
 from ...geometry import name_of
 from ...penalties import terms_of
 from ..distributed.sharding import whole
 from ..reports import ParameterSummary, Summary
 from ..setup import param_state
+from ..setup.bucket import Bucket
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState
-from ..stepping.block_view import BlockView
 
 
 def summarise(groups: list[Group], states: OptimizerState, moved: Container[int] | None) -> Summary:
@@ -30,10 +30,10 @@ def _row(
     if parameter in group.tied:
         mode = "tied"
     elif parameter.requires_grad and states.get(parameter, {}).get("step"):
-        block = BlockView.alone(group, position, param_state.current(group, position, states)).block
-        mode, pretrained = group.schedule._progress(block, group.setting())
+        block = Bucket.alone(group, position, param_state.current(group, position, states)).block
+        mode, pretrained = group.schedule._progress(block.members[0], group.setting())
         has_moved = moved is None or id(parameter) in moved
-        update = block.state.step_stats[0, Stat.MOVE_NORM].item() if has_moved else 0.0
+        update = block.state.step_stats[0, COLUMN.move_norm].item() if has_moved else 0.0
         size = block.geometry.distance_scale(
             parameter.shape, torch.linalg.vector_norm(block.x).item()
         )

@@ -70,6 +70,8 @@ def export(
             tensors = _shapes(saved, [*group.slots, _ITERATE])
             own = {"state": tensors, "revision": migration.REVISION}
             layout.append(_describe_parameter(group, position) | own)
+        # A constant that format 4 did not have at first is written only when it is set.
+        constants = {key: value for key, value in vars(group.schedule).items() if value is not None}
         saved_groups.append(
             {key: _plain(value) for key, value in options.items() if _is_plain(value)}
             # torch.distributed.checkpoint passes on the groups, but no key beside them. It takes
@@ -77,7 +79,7 @@ def export(
             | {"format_version": FORMAT_VERSION, "layout": json.dumps(layout), "manifold": None}
             | dict.fromkeys(options.keys() & _AXES)
             | {"penalty": [_describe_term(term) | _strength(term) for term in group.terms]}
-            | {"schedule": {"kind": type(group.schedule).__name__} | _plain(vars(group.schedule))}
+            | {"schedule": {"kind": type(group.schedule).__name__} | _plain(constants)}
         )
     versions = {"format_version": FORMAT_VERSION, "package_version": __version__}
     return packed | versions | {"state": state, "param_groups": saved_groups}
@@ -150,7 +152,7 @@ def restore(checkpoint: Mapping[str, Any], groups: list[Group], states: Optimize
         penalty.strength = strength
 
 
-def adopt(states: OptimizerState) -> None:
+def adopt(groups: list[Group], states: dict[Any, Any]) -> None:
     """Take over records that ``ZeroRedundancyOptimizer`` has copied from a checkpoint itself."""
     for parameter, record in states.items():
         if "step_stats" not in record:
@@ -158,6 +160,7 @@ def adopt(states: OptimizerState) -> None:
         # The layout, which would tell the revision, does not come along.
         if record.get("second_moment") is not None and not _is_finite(record["second_moment"]):
             states[parameter] = migration.without_runaway(record)
+    migration.update_all(groups, states)
     overwrite({p: own.pop(_ITERATE) for p, own in states.items() if _ITERATE in own})
 
 

@@ -9,9 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._method.stats import Stat
-from ...schedules.moving_averages import excess_norm_growth
-from ...schedules.rate import growth_boost
+from ..._method.stats import COLUMN, SAVED
 from ...schedules.state import AutoState
 from ..distributed.sharding import whole
 from ..setup.groups import Group
@@ -77,7 +75,7 @@ def renamed(old: Mapping[str, Any], like: Mapping[str, Any] | None = None) -> di
 
 
 #: What changes without a new key. From revision 1 on, no second moment grows without bound, and
-#: ``Stat.MOVE_NORM`` has taken over a column that only the first step read.
+#: ``COLUMN.move_norm`` has taken over a column that only the first step read.
 REVISION = 1
 # A root of the second moment this many times the gradient's norm has not come from the gradient.
 _RUNAWAY_RATIO = 1e3
@@ -122,18 +120,18 @@ def unflattened(flat: Mapping[str, Any]) -> dict[str, Any]:
     return {"state": {n: under(f"state.{n}.") for n in names}, "param_groups": saved_groups}
 
 
-_STATS = len(Stat)
-
-
-def is_up_to_date(record: Mapping[str, Any]) -> bool:
-    """Each version has had its own number of statistics."""
-    return "step_stats" in record and record["step_stats"].numel() == _STATS
+def update_all(groups: list[Group], states: dict[Any, Any]) -> None:
+    """Complete the ``renamed`` states that have come in a pickle, or through another optimizer."""
+    for group in groups:
+        for position, parameter in enumerate(group.parameters):
+            if record := states.get(parameter):
+                states[parameter] = up_to_date(record, group, position)
 
 
 def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str, Any]:
     """Complete a ``renamed`` state in a copy, unless it is of this version or has no tensors."""
-    if is_up_to_date(record) or "estimate" not in record:
-        return record
+    if "estimate" not in record or len(record.get("step_stats", ())) == SAVED:
+        return record  # Each version has had its own number of statistics.
     placeholders = {"absent", *record.get("absent", ())}
     old = {name: value for name, value in record.items() if name not in placeholders}
     first = group.first_tensors(position, old["estimate"])
@@ -166,20 +164,21 @@ ADDED = {
     "steering_step",
     "slope_square_ema",
 }
-# The columns of each version's statistics. One of them measured a rule that is gone.
-_STATS_3 = [*list(Stat)[: Stat.DESCENT], None]
-_STATS_3 += list(Stat)[Stat.WEIGHTS_CHECKSUM : Stat.MOVE_NORM] + list(Stat)[Stat.GRAD_COSINE :]
-_STATS_2 = [Stat.DIRECTION_NORM, Stat.PENALTY_GRAD_NORM, Stat.VIOLATION, None]
-_STATS_2 += [Stat.IS_SUBSPACE_LOSS, *list(Stat)[Stat.GRAD_COSINE : Stat.AVERAGE_LAG_COSINE]]
+# The columns of each version's statistics. The one without a name measured a rule that is gone.
+_STATS_3 = """direction_norm penalty_grad_norm violation orthogonality_error - weights_checksum
+    is_subspace_loss is_constant structure zero_grad_rows grad_cosine noise_ratio
+    preconditioner_scale norm_growth average_lag_cosine"""
+_STATS_2 = """direction_norm penalty_grad_norm violation - is_subspace_loss grad_cosine noise_ratio
+    preconditioner_scale norm_growth"""
 
 
 def _with_stats(
-    old: dict[str, Any], first: dict[str, Any], group: Group, columns: list[Stat | None]
+    old: dict[str, Any], first: dict[str, Any], group: Group, columns: str
 ) -> dict[str, Any]:
     stats = first["step_stats"]
-    for column, value in zip(columns, whole(old["step_stats"]), strict=True):
-        if column is not None:
-            stats[column] = value
+    for column, value in zip(columns.split(), whole(old["step_stats"]), strict=True):
+        if column != "-":
+            stats[getattr(COLUMN, column)] = value
     return vars(group.schedule._state_type()) | old | {"step_stats": stats}
 
 
@@ -205,8 +204,10 @@ def _with_steering(new: dict[str, Any], group: Group, position: int) -> dict[str
     if new["is_pretrained"] and new["step"]:
         factor = min(new["finetune_factor"] / min(peak_lr, 1.0), 1.0) * new["warmup_factor"]
         if not group.geometry(position).compact:
-            growth = excess_norm_growth(new["norm_growth_ema"], new["estimate"].numel() ** 0.5)
-            factor *= growth_boost(growth, new["relative_sensitivity"], new["grad_cosine_ema"])
+            chance = min(new["estimate"].numel() ** -0.5, 0.8)
+            boost = min(50 * max(new["norm_growth_ema"] - chance, 0.0), 8.0)
+            gate = min(max(1 + new["grad_cosine_ema"] / 0.15, 0.0), 1.0)
+            factor *= 1 + gate * new["relative_sensitivity"] * boost
         new.update(finetune_factor=factor, warmup_factor=1.0, steering_step=new["step"])
     return new
 
@@ -253,7 +254,7 @@ def _from_version_1(old: dict[str, Any], first: dict[str, Any], group: Group) ->
         mean_square = old["sum_of_squares"] / new.step
         if new.is_subspace_loss or first["second_moment"] is None:
             first.update(second_moment=None, whitening_blocks=None)
-            first["step_stats"][Stat.DIRECTION_NORM] = math.sqrt(mean_square)
+            first["step_stats"][COLUMN.direction_norm] = math.sqrt(mean_square)
         else:
             new.warmup_factor, new.decay_step = _WARMUP_FACTOR_1, _DECAY_MULTIPLE_1 * new.step
             new.num_gradients = min(new.step, _NUM_GRADIENTS_1)

@@ -6,8 +6,7 @@ collectives. There a group makes a few large blocks, however many layers it has.
 """
 
 import math
-from collections.abc import Container, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Container, Hashable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -15,15 +14,15 @@ from torch import Tensor
 
 from ... import _tensors
 from ..._method.layout import Layout, Packed, parts_of
-from ..._method.preconditioner import rank_of, row_axis
+from ..._method.preconditioner import row_axis
 from ..._tensors import as_real
 from ...geometry import Geometry
 from ..distributed.sharded_layout import Sharded, Split, assign, split_of
 from ..distributed.sharding import is_sharded
 from ..precision import working_dtype
+from .bucket import Bucket, member_at
 from .groups import Group
 from .param_state import ParamState
-from .state_views import KeptViews
 
 # In entries: the largest parameter that a CPU packs, its largest block, and a piece for its cache.
 _CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18
@@ -31,39 +30,6 @@ _CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18
 _CUTS, _LEAST_CUT, _LEAST_SHARDED_CUT = 4, 2**22, 2**25
 # A packed block's rows must divide all its members. Small ones may have rows of one entry.
 _ROW, _SMALL = 64, 2**12
-
-
-class Form(NamedTuple):
-    """The first arguments of ``Member``, which stay the same from step to step."""
-
-    geometry: Geometry
-    position: int
-    shape: torch.Size
-    root_size: float
-    rank: int
-
-    @classmethod
-    def of(cls, group: Group, position: int) -> "Form":
-        geometry = group.geometry(position)
-        shape = as_real(group.parameters[position].detach()).shape
-        return cls(geometry, position, shape, shape.numel() ** 0.5, rank_of(geometry, shape))
-
-
-@dataclass(eq=False)
-class Bucket:
-    """What is kept of a block while its members stay the same."""
-
-    positions: list[int]
-    forms: list[Form]
-    layout: Layout
-    #: If the block works on shards: for each rank, the cost of the matrices that it has been given.
-    loads: Sequence[float] = ()
-    views: KeptViews = field(default_factory=KeptViews)
-
-    @classmethod
-    def alone(cls, group: Group, position: int) -> "Bucket":
-        form = Form.of(group, position)
-        return cls([position], [form], Layout(parts_of([form.shape])))
 
 
 class _Key(NamedTuple):
@@ -121,7 +87,7 @@ def arrange(
                 f"{group.label(position)} had shape {tuple(shape)} in the last step. "
                 "After resizing a parameter, build a new optimizer."
             )
-        split = split_of(parameter) if packs and not group.runs_before_read else None
+        split = split_of(parameter) if packs and not group.ahead else None
         is_alone = not (packs and geometry.embedded and record["step"]) or parameter.is_complex()
         if is_alone or (is_sharded(parameter) and split is None):
             kind: Hashable = position
@@ -147,20 +113,20 @@ def arrange(
 def _bucket(
     group: Group, positions: list[int], most: int, key: _Key, earlier: list[Bucket]
 ) -> Bucket:
-    forms = [Form.of(group, position) for position in positions]
-    parts = parts_of([form.shape for form in forms])
+    members = [member_at(group, position) for position in positions]
+    parts = parts_of([member.shape for member in members])
     if key.split is not None:
-        firsts = (forms[part.members.start] for part in parts)
+        firsts = (members[part.members.start] for part in parts)
         costs = [(4 if f.geometry.compact else 1) * f.shape.numel() * f.rank for f in firsts]
         owners, loads = assign(parts, costs, key.split, [bucket.loads for bucket in earlier])
-        return Bucket(positions, forms, Sharded(parts, key.device, key.split, owners), loads)
+        return Bucket(group, members, Sharded(parts, key.device, key.split, owners), loads)
     is_cpu = not _tensors.counts_launches(key.device)
-    axis = row_axis(forms[0].shape) if forms[0].rank > 1 else 1
+    axis = row_axis(members[0].shape) if members[0].rank > 1 else 1
     piece = _CPU_PIECE if is_cpu else most
     layout = Packed(parts, key.device) if len(parts) > 1 else Layout(parts, piece, axis)
     if is_cpu and len(positions) > 1 and math.prod(layout.shape) <= piece:
         layout.keep_buffers(working_dtype(key.dtype), key.device)
-    return Bucket(positions, forms, layout)
+    return Bucket(group, members, layout)
 
 
 def _order(parameter: Tensor) -> tuple[int, torch.Size]:

@@ -5,7 +5,7 @@ kept thing comes with a signature of what it was built from, which is cheap to t
 
 - the groups, with their options and their parameters' identities, shapes and devices;
 - a group's buckets, with which parameters move and how far each has come (``bucketing.py``);
-- a bucket's views, with the identities and addresses of the state's tensors (``state_views.py``).
+- a bucket's views, with the identities and addresses of the state's tensors (``bucket.py``).
 """
 
 from collections.abc import Container, Mapping
@@ -22,7 +22,7 @@ from ..distributed.sharding import Replicas, is_sharded
 from ..precision import full_precision
 from ..stepping.edits import Edits
 from . import bucketing, param_state
-from .bucketing import Bucket
+from .bucket import Bucket
 from .groups import Group, flattened_error
 from .options import INPUT_DIMS, NORM_DIMS
 from .param_state import OptimizerState, ParamState
@@ -30,7 +30,7 @@ from .ties import address_of, find_ties
 
 
 class SetupCache:
-    """It keeps neither a parameter nor a tensor of the state alive."""
+    """Between steps it keeps no tensor of the state alive."""
 
     def __init__(self) -> None:
         self.replicas = Replicas()
@@ -120,11 +120,16 @@ class SetupCache:
         earlier = [b for at, (_, own) in self._buckets.items() if at < group.index for b in own]
         buckets = bucketing.arrange(group, moving, progress, earlier)
         self._buckets[group.index] = progress, buckets
-        packed = {at for bucket in buckets if len(bucket.positions) > 1 for at in bucket.positions}
+        packed = {m.position for own in buckets if len(own.members) > 1 for m in own.members}
         for position, parameter in enumerate(group.parameters):
             if position not in packed and (record := states.get(parameter)):
                 record.update(param_state.detach(record))
         return buckets
+
+    def close_buckets(self) -> None:
+        for _, buckets in self._buckets.values():
+            for bucket in buckets:
+                bucket.close()
 
     def _restore_manifolds(self, param_groups: list[dict[str, Any]]) -> None:
         """Sharding strips a manifold off, and so does a conversion under torch's swap flag."""

@@ -15,12 +15,12 @@ from torch.nn.parameter import is_lazy
 from ..._geoopt import geoopt
 from ..._method.pruning import groups_in_slice, most_zeros
 from ..._method.state import slots
-from ..._method.stats import Stat
+from ..._method.stats import SAVED
 from ..._tensors import as_real
 from ...geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
 from ...geometry.constraints import is_replaced
 from ...penalties import Composed, Penalty, Sparsity, Term, terms_of
-from ...schedules import AutoSchedule, PaperSchedule, Schedule, Setting
+from ...schedules import AutoSchedule, Schedule, Setting
 from .. import torch_internals
 from ..distributed.sharding import is_sharded, whole
 from ..precision import COMPLEX, FULL, HALF
@@ -62,7 +62,6 @@ class Group:
         self.schedule = options["schedule"]
         if type(self.schedule) is not AutoSchedule:
             self.schedule = _checked_schedule(self.schedule)
-        self.is_paper = isinstance(self.schedule, PaperSchedule)
         manifold = options["manifold"]
         if not (manifold is None or isinstance(manifold, geoopt.Manifold)):
             raise TypeError(
@@ -73,8 +72,8 @@ class Group:
             raise TypeError(f"average must be True or False, not {average!r}.")
         self.slots = slots(len(self.terms))
         self.averages = bool(average) and self.schedule._averages
-        #: Whether part of its step comes before the read, with all its blocks at hand.
-        self.runs_before_read = self.schedule._runs_before_read(
+        #: The last stage that comes ahead of the read, with all of its blocks at hand.
+        self.ahead = self.schedule._last_stage_ahead(
             self.terms, bool(self.terms) and self.has_foreign
         )
 
@@ -138,7 +137,7 @@ class Group:
 
     def first_tensors(self, position: int, estimate: Tensor) -> dict[str, Any]:
         """What a new state has beside its ``estimate``."""
-        step_stats = torch.zeros(len(Stat), dtype=estimate.dtype, device=estimate.device)
+        step_stats = torch.zeros(SAVED, dtype=estimate.dtype, device=estimate.device)
         return self.schedule._initial_tensors(self.geometry(position), estimate, step_stats) | {
             "step_stats": step_stats
         }
@@ -203,6 +202,13 @@ class Group:
             constrained = not isinstance(self.geometry(position), Euclidean)
             if parameter.requires_grad or constrained:
                 check_tensor(parameter, self.label(position))
+            geometry, is_pruned = self.geometry(position), self.sparsity is not None
+            objection = self.schedule._objection(geometry, self.terms, is_pruned)
+            if objection and parameter.requires_grad:
+                raise ValueError(
+                    f"{self.schedule!r} cannot serve {self.label(position)}, because {objection}. "
+                    "Leave mode out, or put this parameter in a group of its own."
+                )
             if parameter.is_complex() and parameter.requires_grad:
                 self._check_complex(position)
             if constrained:

@@ -16,7 +16,6 @@ from ..._tensors import as_real, is_column_major
 from ...penalties import Penalty
 from ..distributed.sharding import is_sharded, local, shard_like
 from ..precision import HALF, working_dtype
-from ..saving.migration import is_up_to_date, up_to_date
 from .groups import Group
 
 ParamState = dict[str, Any]
@@ -42,20 +41,17 @@ def current(group: Group, position: int, states: OptimizerState) -> ParamState:
     """The parameter's record if that suits today's options, and otherwise a copy that does."""
     parameter = group.parameters[position]
     record = states.get(parameter) or {}
-    is_paper, is_half = group.is_paper, parameter.dtype in HALF
+    goes_on = record.get("step") and group.schedule._goes_on_from(record)
     if (
-        is_up_to_date(record)
-        and record["step"]
-        and (record.get("beta1") is not None) == is_paper
+        goes_on
         and (record.get("average") is not None) == group.averages
-        and (record.get("master") is not None) == is_half
+        and (record.get("master") is not None) == (parameter.dtype in HALF)
         and (record.get("zeros") is not None)
         == (group.sparsity is not None or record["is_mask_fixed"])
         and f"dual{len(group.terms)}" not in record
     ):
         return record
-    record = up_to_date(record, group, position)
-    if not record.get("step") or (record.get("beta1") is not None) != is_paper:
+    if not goes_on:
         record = _restarted(record, group, position)
     return _fitted(dict.fromkeys(group.slots) | record, group, position)
 

@@ -10,12 +10,8 @@ from torch import Tensor
 
 from ..._method.average import weights_checksum
 from ..._method.block import Block, Member
-from ..._method.plan import HOST_FIELDS, Plan
-from ..._method.stats import Stat, StepStats
-
-_SAVED = len(Stat)
-# The entries of ``StepStats`` that the reading step measures itself.
-_FRESH = len(StepStats._fields) - _SAVED
+from ..._method.plan import VECTOR_FIELDS, Plan
+from ..._method.stats import FRESH, SAVED, StepStats
 
 
 def requests(block: Block) -> list[Tensor]:
@@ -49,16 +45,14 @@ def read(
     start, unsound = 0, None
     for block, own in zip(blocks, vectors, strict=True):
         count = len(block.members)
-        step_stats = start + _FRESH * count
-        must_be_finite = step_stats + _SAVED * count
-        end = must_be_finite + (len(own) - _FRESH - 1) * count
+        step_stats = start + FRESH * count
+        must_be_finite = step_stats + SAVED * count
+        end = must_be_finite + (len(own) - FRESH - 1) * count
         if count == 1:
             block.members[0].stats = StepStats._make(values[start:must_be_finite])
         else:
             columns = [values[first : first + count] for first in range(start, step_stats, count)]
-            columns += [
-                values[step_stats + stat : must_be_finite : _SAVED] for stat in range(_SAVED)
-            ]
+            columns += [values[step_stats + stat : must_be_finite : SAVED] for stat in range(SAVED)]
             for member, row in zip(block.members, zip(*columns, strict=True), strict=True):
                 member.stats = tuple.__new__(StepStats, row)
         if not math.isfinite(sum(values[start:end])):
@@ -81,8 +75,8 @@ def _values(vectors: list[Tensor]) -> list[float]:
     return torch.cat([vector if vector.is_cpu else next(fetched) for vector in vectors]).tolist()
 
 
-def upload(blocks: Sequence[Block]) -> list[Plan]:
-    """One plan for each block, from its members' plans.
+def upload(blocks: Sequence[Block]) -> None:
+    """Give each block one plan, from its members' plans.
 
     A number on which the members agree stays a float, which kernels take as an argument. The
     others travel together, once for each device.
@@ -94,14 +88,16 @@ def upload(blocks: Sequence[Block]) -> list[Plan]:
         if len(block.members) > 1:
             like, merged = block.state.step_stats, list(plans[index])
             plans[index] = merged
-            for field, column in enumerate(zip(*(m.plan for m in block.members), strict=True)):
-                if field >= HOST_FIELDS and column.count(column[0]) < len(column):
+            columns = list(zip(*(member.plan for member in block.members), strict=True))
+            for field in VECTOR_FIELDS:
+                if (column := columns[field]).count(column[0]) < len(column):
                     cargo.setdefault(like.device, []).append((column, like.dtype, merged, field))
     for device, items in cargo.items():
-        columns, dtypes, *_ = zip(*items, strict=True)
+        values, dtypes, *_ = zip(*items, strict=True)
         widest = torch.float64 if torch.float64 in dtypes else torch.float32
-        sent = torch.tensor(list(chain.from_iterable(columns)), dtype=widest, device=device)
-        pieces = sent.split_with_sizes(list(map(len, columns)))
+        sent = torch.tensor(list(chain.from_iterable(values)), dtype=widest, device=device)
+        pieces = sent.split_with_sizes(list(map(len, values)))
         for (_, dtype, merged, field), piece in zip(items, pieces, strict=True):
             merged[field] = piece if dtype is widest else piece.to(dtype)
-    return [plan if type(plan) is Plan else Plan(*plan) for plan in plans]
+    for block, plan in zip(blocks, plans, strict=True):
+        block.plan = plan if type(plan) is Plan else Plan(*plan)

@@ -7,9 +7,9 @@ from ...penalties import Sparsity
 from ..distributed.sharding import local, shard_like, whole
 from ..precision import behind
 from ..setup import param_state
+from ..setup.bucket import Bucket
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState, ParamState
-from .block_view import BlockView
 
 # Zeros that are already there may exceed the share by this much, as chance can add a few.
 _EXCESS = 0.01
@@ -67,7 +67,7 @@ def _zeros_that_fit(group: Group, position: int, record: ParamState) -> Tensor:
 
 
 def prune(
-    group: Group, own: dict[int, ParamState], views: list[BlockView], states: OptimizerState
+    group: Group, own: dict[int, ParamState], buckets: list[Bucket], states: OptimizerState
 ) -> None:
     """Count a step of the ramp, and add the zeros that are due. The step's move then sets them."""
     sparsity, due = _sparsity_of(group), {}
@@ -84,19 +84,19 @@ def prune(
         _spend(group, {position: own[position] for position in pool}, due[pool[0]])
 
     resting = dict(own)
-    for view in views:
-        for member in view.block.members:
+    for bucket in buckets:
+        for member in bucket.block.members:
             member.newly_pruned = added.get(member.position, 0.0)
             del resting[member.position]
-        if due and view.is_gathered and view.is_loaded:
-            view.gather("zeros")
+        if due and bucket.is_gathered and bucket.is_loaded:
+            bucket.gather("zeros")
     for position, record in resting.items():
         param_state.commit(group.parameters[position], record, states)
         if position in due:
-            block = (view := BlockView.alone(group, position, record)).block
+            block = (bucket := Bucket.alone(group, position, record)).block
             block.members[0].newly_pruned = added[position]
             masking.restore_(block, block.state.zeros)  # type: ignore[arg-type]
-            view.store(states)
+            bucket.store(states)
 
 
 def _spend(group: Group, own: dict[int, ParamState], share: float) -> None:

@@ -2,24 +2,24 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._method import initial_stats, masking, update
-from ..._method.block import Block
-from ..._method.plan import Plan
+from ..._method import direction, dual, initial_stats, masking, move
+from ..._method.block import Block, coupled_blocks
 from ...schedules import Setting, auto
+from ...schedules.base import Stage
 from ..distributed.sharding import whole
 from ..precision import full_precision
 from ..setup import param_state
+from ..setup.bucket import Bucket
 from ..setup.cache import SetupCache
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState, ParamState
 from ..torch_internals import Uninterrupted, called_by_distributed_checkpoint, without_autograd
 from . import device_transfer, sparsity_ramp
-from .block_view import BlockView
 
 # Up to this many weights stay loaded after they are measured, instead of being copied twice.
 _MOST_KEPT = 2**22
@@ -38,7 +38,7 @@ class _Work:
     setting: Setting
     #: By position: the records of the parameters that move, and of any that are only pruned.
     records: dict[int, ParamState]
-    views: list[BlockView]
+    buckets: list[Bucket]
     blocks: list[Block]
 
 
@@ -55,10 +55,13 @@ def step(
     ``previous`` has the gradients at the previous point, and with ``remember`` the next step can
     have those. ``discarded`` are gradients that a closure has replaced, which must be zero.
     """
-    needs_autograd = any(group.needs_autograd for group in groups)
-    with full_precision(), nullcontext() if needs_autograd else without_autograd():
+    with full_precision(), ExitStack() as stack:
+        if not any(group.needs_autograd for group in groups):
+            stack.enter_context(without_autograd())
+        stack.callback(setup.close_buckets)
+
         # 1. Look up the blocks, which are built anew only if the user has changed something.
-        works = [work for group in groups if (work := _view_group(group, states, setup, previous))]
+        works = [work for group in groups if (work := _open(group, states, setup, previous))]
         blocks = [block for work in works for block in work.blocks]
 
         # 2. Take the blocks' norms, and run whatever can fail, such as the user's functions.
@@ -73,27 +76,71 @@ def step(
 
         with Uninterrupted():
             # 4. Work out each parameter's numbers on the host, and send them to the device.
-            plans = _plan(works, blocks, previous, remember)
+            _plan(works, blocks, previous, remember)
 
             # 5. Move one block at a time, in place, so the step needs spare memory for one only.
             for work in works:
                 if work.group.sparsity is not None:
-                    sparsity_ramp.prune(work.group, work.records, work.views, states)
-                for view, block in zip(work.views, work.blocks, strict=True):
+                    sparsity_ramp.prune(work.group, work.records, work.buckets, states)
+                for bucket, block in zip(work.buckets, work.blocks, strict=True):
                     if not _can_fail(block):
-                        if not view.is_loaded:
-                            view.load(previous)
-                        update.take_step(block, work.setting.terms, plans[block], remember)
+                        bucket.load(previous)
+                        _take_stages(work, block, remember)
                     elif block.members[0].newly_pruned and block.masked is not None:
                         masking.restore_(block, block.masked)
-                    view.store(states)
-                    view.unload()
-            setup.moved = {id(p) for work in works for view in work.views for p in view.parameters}
+                    bucket.store(states)
+                    bucket.unload()
+            setup.moved = {id(p) for work in works for own in work.buckets for p in own.parameters}
             _forget_resting(setup.moved, states)
     return True
 
 
-def _view_group(
+def _take_stages(work: _Work, block: Block, remember: bool) -> None:
+    """Take the three stages of the update, less any that have come ahead of the read."""
+    if work.group.ahead < Stage.DUAL and work.setting.terms:
+        dual.ascend([block], work.setting.terms, (), is_ahead=False)
+    if work.group.ahead < Stage.DIRECTION:
+        direction.compute(block)
+    move.take(block, remember)
+
+
+def _take_stages_ahead(work: _Work) -> None:
+    """Take the stages that can fail, or that the plan depends on. They work on copies."""
+    schedule, setting = work.group.schedule, work.setting
+    for block in work.blocks:
+        block.start, block.plan = block.x, schedule._plan_ahead(block.members[0], setting)
+        block.detach_stats()
+        dual.enter_constraints(block, setting.terms)
+    is_apart = schedule._is_per_parameter
+    for blocks in coupled_blocks(work.blocks, setting.terms) if is_apart else [work.blocks]:
+        if (count := min(block.plan.iterations for block in blocks) - 1) > 0:
+            _take_inner_iterations(blocks, setting, count)
+        dual.ascend(blocks, setting.terms, setting.parameters, is_ahead=True)
+    for block in work.blocks if work.group.ahead is Stage.DIRECTION else ():
+        block.detach_memory()
+        direction.compute(block)
+        assert block.direction_norm is not None
+        block.must_be_finite.append(block.direction_norm)
+
+
+def _take_inner_iterations(blocks: list[Block], setting: Setting, count: int) -> None:
+    """Take all three stages this many times, with the same gradient of the loss."""
+    before = {block: (block.plan, block.gradient, block.previous_gradient) for block in blocks}
+    for block in blocks:
+        block.detach_memory()
+        block.x, block.previous_gradient = block.x.clone(), None
+        block.plan = block.members[0].plan = block.plan._replace(is_inner=True)
+    for _ in range(count):
+        dual.ascend(blocks, setting.terms, setting.parameters, is_ahead=True)
+        for block in blocks:
+            direction.compute(block)
+            move.update_weights(block, block.x.clone() if block.constraints else None)
+            block.gradient = before[block][1]
+    for block in blocks:
+        block.plan, _, block.previous_gradient = before[block]
+
+
+def _open(
     group: Group, states: OptimizerState, setup: SetupCache, previous: Mapping[Tensor, Tensor]
 ) -> _Work | None:
     setting, moving = group.setting(), group.moving()
@@ -110,8 +157,7 @@ def _view_group(
     if group.sparsity is not None:
         sparsity_ramp.begin_ramps(group, own)
     buckets = setup.buckets(group, {at: own[at] for at in moving}, previous, states)
-    views = [BlockView(group, bucket, own) for bucket in buckets]
-    return _Work(group, setting, own, views, [view.block for view in views])
+    return _Work(group, setting, own, buckets, [bucket.open(group, own) for bucket in buckets])
 
 
 def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list[Tensor]]:
@@ -121,20 +167,18 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
         first = work.blocks[0]
         # The minimum is NaN if any entry is.
         first.must_be_finite += [own.min().expand(len(first.members)) for own in weights]
-        if runs_before_read := work.group.runs_before_read:
-            for view in work.views:
-                view.load(previous)
-                view.block.start = view.block.x
-            work.group.schedule._prepare(work.blocks, work.setting)
-        for view, block in zip(work.views, work.blocks, strict=True):
-            if not runs_before_read:
-                view.load(previous)
+        if work.group.ahead:
+            for bucket in work.buckets:
+                bucket.load(previous)
+            _take_stages_ahead(work)
+        for bucket, block in zip(work.buckets, work.blocks, strict=True):
+            bucket.load(previous)
             if block.schedule_state.step == 0:
                 initial_stats.collect_initial_stats(block)
             vectors.append(device_transfer.requests(block))
             kept += block.x.numel()
-            if kept > _MOST_KEPT and not runs_before_read:
-                view.unload()
+            if kept > _MOST_KEPT and not work.group.ahead:
+                bucket.unload()
     return vectors
 
 
@@ -181,27 +225,23 @@ def _is_sound(
 
 def _plan(
     works: list[_Work], blocks: list[Block], previous: Mapping[Tensor, Tensor], remember: bool
-) -> dict[Block, Plan]:
+) -> None:
     """Make the plans. A block whose update can raise also moves here, on copies."""
-    fallible = [(w, b) for w in works for b in w.views if _can_fail(b.block)]
-    before = (
-        [(own, dict(own)) for work in works for own in work.records.values()] if fallible else []
-    )
+    fallible = [(work, own) for work in works for own in work.buckets if _can_fail(own.block)]
+    before = [(own, dict(own)) for w in works for own in w.records.values()] if fallible else []
     try:
-        auto.compare_parameters((work.blocks, work.setting) for work in works)
+        auto.compare_parameters((w.group.schedule, w.blocks, w.setting) for w in works)
         for work in (work for work in works if work.blocks):
             work.group.schedule._plan(work.blocks, work.setting)
-        plans = dict(zip(blocks, device_transfer.upload(blocks), strict=True))
-        for work, view in fallible:
-            if not view.is_loaded:
-                view.load(previous)
-            view.detach()
-            update.take_step(view.block, work.setting.terms, plans[view.block], remember)
+        device_transfer.upload(blocks)
+        for work, bucket in fallible:
+            bucket.load(previous)
+            bucket.detach()
+            _take_stages(work, bucket.block, remember)
     except Exception:
         for record, saved in before:
             record.update(saved)
         raise
-    return plans
 
 
 def _can_fail(block: Block) -> bool:

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 
-from .._method.block import Member
-from .._method.initial_stats import MOST_VECTORS
-from .mode import is_layer
-from .state import Changes
+from ..._method.block import Member
+from ..._method.initial_stats import MOST_VECTORS
+from ..mode import NEW_HEAD, Mode, is_layer
+from ..state import AutoState
 
 #: One or two large matrices can be an image, a basis or a factorisation. From this many parameters
 #: on they are a network, unless all are orthogonal and a ``Composed`` term is the whole objective.
 MIN_NETWORK_PARAMETERS = 3
 
 
-def classify(newcomers: Sequence[Member], declared: Sequence[bool | None]) -> list[Changes]:
-    """Return the state of parameters that take their first step together.
+def classify(newcomers: Sequence[Member], declared: Sequence[bool | None]) -> None:
+    """Describe the parameters that take their first step together.
 
     ``declared`` is what the user has said about each being pretrained, if anything.
     """
@@ -23,17 +23,24 @@ def classify(newcomers: Sequence[Member], declared: Sequence[bool | None]) -> li
     pairs = list(zip(newcomers, vote(newcomers, declared), strict=True))
     new_layers = sum(is_layer(member.rank) and not is_pretrained for member, is_pretrained in pairs)
     has_head = new_layers < MIN_NETWORK_PARAMETERS and any(verdict for _, verdict in pairs)
-    return [
-        {
-            "is_pretrained": is_pretrained,
-            "is_head": has_head and not is_pretrained,
-            "is_in_network": is_network,
-            "is_whole_network": is_whole_network,
-            "is_embedding": not member.geometry.compact
-            and is_embedding(member.shape, member.stats.zero_grad_rows),
-        }
-        for member, is_pretrained in pairs
-    ]
+    for member, is_pretrained in pairs:
+        state: AutoState = member.schedule_state
+        state.is_pretrained, state.is_head = is_pretrained, has_head and not is_pretrained
+        state.is_in_network, state.is_whole_network = is_network, is_whole_network
+        is_table = is_embedding(member.shape, member.stats.zero_grad_rows)
+        state.is_embedding = is_table and not member.geometry.compact
+
+
+def overrule(state: AutoState, mode: str | None, pretrained: bool | None) -> None:
+    """Put what the user has said in the place of the guesses."""
+    pretrained = False if mode == NEW_HEAD else pretrained
+    if pretrained is not None and pretrained != state.is_pretrained:
+        state.is_pretrained, state.is_head = pretrained, False
+        state.finetune_factor, state.steering_step, state.slope_square_ema = 1.0, 0, 0.0
+    if mode is not None:
+        state.is_head = mode == NEW_HEAD
+        state.is_in_network = mode not in (Mode.REGRESSION.value, Mode.COMPOSITE.value)
+        state.is_whole_network = state.is_in_network
 
 
 #: A few vectors can be built by hand to look trained, so it takes this many for them to vote.

@@ -10,8 +10,7 @@ class UpdateLimit(NamedTuple):
 
     max_update_norm: float
     clip_threshold: float
-    #: The norm of the recent updates, and whether it is far below what the learning rate allows.
-    recent_update_norm: float
+    #: Whether the recent updates are far shorter than the learning rate allows.
     is_settling: bool
 
 
@@ -60,7 +59,7 @@ def next_limit(
         wanted *= UPDATE_RMS + (1 - UPDATE_RMS) * grad_persistence
     allowed = MAX_UPDATE_GROWTH * recent_update_norm or math.inf
     norm = min(wanted, allowed)
-    return UpdateLimit(norm, max(norm / step_size, 1e-30), recent_update_norm, allowed < wanted)
+    return UpdateLimit(norm, max(norm / step_size, 1e-30), allowed < wanted)
 
 
 #: The factor by which the peak error falls in a step, at the most.

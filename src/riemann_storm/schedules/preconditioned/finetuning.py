@@ -11,18 +11,13 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate
 
-from .._method.block import Member
-from .moving_averages import lerp
-from .state import AutoState, Changes
-
-#: The state of weights that do not count as pretrained.
-UNSTEERED: Changes = {"finetune_factor": 1.0, "steering_step": 0, "slope_square_ema": 0.0}
+from ..._method.block import Member
+from ..history import lerp
+from ..state import AutoState
 
 
-def steer(
-    members: Sequence[Member], rates: Sequence[float], is_head_lagging: bool
-) -> list[Changes]:
-    """Return the new state of all pretrained parameters, given the user's ``lr`` for each.
+def steer(members: Sequence[Member], rates: Sequence[float], is_head_lagging: bool) -> None:
+    """Set the factors of all pretrained parameters, given the user's ``lr`` for each.
 
     While a new head is far from its size, the weights below it seem to lag too, and would be bent
     to make up for it. So their factor waits.
@@ -33,7 +28,9 @@ def steer(
     lowest = lowest_factor([member.rank for member in members])
     if step == 1:  # The factor's own rise takes the place of a warm-up.
         first = first_factor([len(member.shape) for member in members], lowest)
-        return [{"finetune_factor": first, "steering_step": 1, "warmup_factor": 1.0}] * len(members)
+        for state in states:
+            state.finetune_factor, state.steering_step, state.warmup_factor = first, 1, 1.0
+        return
 
     slope = sum(min(own / lr, 1.0) * _slope(m) for m, own in zip(members, rates, strict=True))
     square, speed = oldest.slope_square_ema, 0.0
@@ -43,12 +40,10 @@ def steer(
             speed = steering_speed(slope / math.sqrt(square or math.inf), step, lr)
     # A layer that is unfrozen later joins the others, and has its warm-up.
     joining = min(state.finetune_factor for state in states if state.steering_step)
-    factors = [state.finetune_factor if state.steering_step else joining for state in states]
-    shared = {"steering_step": step, "slope_square_ema": square}
-    return [
-        shared | {"finetune_factor": next_factor(factor, speed, lowest, own)}
-        for factor, own in zip(factors, rates, strict=True)
-    ]
+    for state, own in zip(states, rates, strict=True):
+        factor = state.finetune_factor if state.steering_step else joining
+        state.finetune_factor = next_factor(factor, speed, lowest, own)
+        state.steering_step, state.slope_square_ema = step, square
 
 
 def typical_rate(rates: Sequence[float], sizes: Sequence[float]) -> float:

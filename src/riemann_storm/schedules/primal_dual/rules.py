@@ -1,7 +1,7 @@
 """Rules for a problem that is built around a ``Composed`` term.
 
 The step is a primal-dual one. ``beta`` follows the learning rate by itself, in
-``_method/smoothing.py``, so any rate is stable. But a high rate slows the dual variable, and a low
+``_method/mapped.py``, so any rate is stable. But a high rate slows the dual variable, and a low
 one slows the weights, so these rules steer the rate to where both make progress.
 
 On a compact manifold a run begins with a search among local minima. That takes the longest steps
@@ -37,6 +37,10 @@ MIN_PLAIN_MEMORY = 4.0
 JACOBIAN_WEIGHT = 30.0
 #: That diagonal is sampled once in this many steps.
 JACOBIAN_INTERVAL = 10
+
+
+def tuning(is_searching: bool) -> Tuning:
+    return SEARCHING if is_searching else SETTLING
 
 
 # The longest update

@@ -6,6 +6,8 @@ is near 1 while steps are too short, near 0 under noise, and negative while step
 
 import math
 
+from ..base import MAX_RMS, MIN_REGRESSION_RMS
+
 #: The rate over the size of the weights. Transformers and conv nets suffer from more.
 BASE_RATE = 0.12
 
@@ -27,10 +29,6 @@ def learning_rate(
     return scheduled * (warmup_factor * layerwise_factor * boost)
 
 
-#: ``weight_decay`` acts as it does under AdamW at this learning rate, which is AdamW's default.
-WEIGHT_DECAY_RATE = 1e-3
-
-
 # The size of the weights
 
 #: The least size in a network. More wrecks a SIREN, which starts small on purpose, and lets a
@@ -38,8 +36,6 @@ WEIGHT_DECAY_RATE = 1e-3
 MIN_NETWORK_RMS = 0.005
 #: The size that is assumed for a matrix that starts at zero.
 ZERO_MATRIX_RMS = 0.02
-#: The least size of a regression's coefficients.
-MIN_REGRESSION_RMS = 0.1
 
 
 def initial_param_rms(
@@ -63,9 +59,6 @@ def initial_param_rms(
 RMS_GROWTH_RATE = 0.2
 #: When the size follows the weights down, it stays this many times as large as they are.
 RMS_HEADROOM = 4.0
-#: The size follows the weights no further than this. Under a loss with no minimum they would
-#: otherwise grow exponentially, until their norm overflowed in float32.
-MAX_RMS = 1e10
 
 
 def next_param_rms(previous: float, rms: float, *, norm_growth: float, may_shrink: bool) -> float:
@@ -78,46 +71,6 @@ def next_param_rms(previous: float, rms: float, *, norm_growth: float, may_shrin
     if may_shrink:
         return min(previous, max(RMS_HEADROOM * rms, MIN_REGRESSION_RMS))
     return previous
-
-
-# The decay
-
-#: The rate halves in three times this many steps.
-DECAY_STEPS = 50.0
-
-
-def decay_divisor(decay_step: float) -> float:
-    """Return the divisor of an inverse square root decay."""
-    return math.sqrt(1 + decay_step / DECAY_STEPS)
-
-
-#: A regression reaches its minimum, so its rate decays faster by this times a negative cosine.
-#: Otherwise BatchNorm's statistics, which follow the oscillating weights, miss their average.
-OSCILLATION_DECAY = 12.0
-#: The weight of the average's lag, which shows a changed problem where noise hides persistence.
-LAG_WEIGHT = 1.0
-
-
-def next_decay_step(
-    previous: float,
-    *,
-    lr: float,
-    last_lr: float,
-    grad_persistence: float,
-    lag: float = 0.0,
-    regression_cosine: float = 0.0,
-) -> float:
-    """Count one step, less the part of the decay that the user's scheduler has just done.
-
-    While the gradient persists or the average lags, the count runs backwards, so that a changed
-    problem is followed. ``lag`` is 0 in a whole network, whose weights never arrive.
-    ``regression_cosine`` is the average gradient cosine of a regression, and 0 in other modes.
-    """
-    scheduled = 1 - lr / last_lr if lr < last_lr else 0.0
-    forwards = max(1 - 2 * (DECAY_STEPS + previous) * scheduled, 0.0)
-    forwards *= 1 + OSCILLATION_DECAY * max(-regression_cosine, 0.0)
-    backwards = max(grad_persistence, LAG_WEIGHT * lag) * (1 + previous / DECAY_STEPS)
-    return max(previous + forwards - backwards, 0.0)
 
 
 # The warm-up

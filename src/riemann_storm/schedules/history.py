@@ -1,25 +1,26 @@
 """Exponential moving averages (EMAs) of a parameter's statistics, and gradient clipping."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from .._method.stats import StepStats
 
 
-class MovingAverages(NamedTuple):
+@dataclass
+class History:
     """``StepStats`` explains the statistics that are averaged here."""
 
     #: How many gradients the averages have seen.
-    num_gradients: int
+    num_gradients: int = 0
     #: A root mean square, of the norms after clipping.
-    grad_norm_ema: float
-    grad_cosine_ema: float
-    noise_ratio_ema: float
-    norm_growth_ema: float
-    average_lag_ema: float
-    lag_square_ema: float
+    grad_norm_ema: float = 0.0
+    grad_cosine_ema: float = 0.0
+    noise_ratio_ema: float = 0.0
+    norm_growth_ema: float = 0.0
+    average_lag_ema: float = 0.0
+    lag_square_ema: float = 0.0
     #: The latest value that was defined.
-    preconditioner_scale: float
+    preconditioner_scale: float = 0.0
 
 
 #: If the second or third gradient is this many times smaller, then the first was an outlier.
@@ -30,18 +31,19 @@ GRAD_CLIP_RATIO = 4.0
 GRAD_NORM_STEPS = 50.0
 
 
-def with_gradient(old: MovingAverages, grad_norm: float) -> tuple[MovingAverages, float]:
-    """Return the averages with one more gradient, and the factor that clips that gradient."""
-    count, usual, scale = old.num_gradients + 1, old.grad_norm_ema, 1.0
+def add_gradient(ema: History, grad_norm: float) -> float:
+    """Count one more gradient, and return the factor that clips it."""
+    count, usual, scale = ema.num_gradients + 1, ema.grad_norm_ema, 1.0
     if 1 < count < 4 and 0 < FIRST_OUTLIER_RATIO * grad_norm < usual:
-        count, old = 1, old._replace(preconditioner_scale=0.0)
+        count, ema.preconditioner_scale = 1, 0.0
     if count == 1 or usual == 0:
         usual = grad_norm
     elif grad_norm != 0:
         clipped, weight = min(grad_norm, GRAD_CLIP_RATIO * usual), 1 / min(GRAD_NORM_STEPS, count)
         usual *= math.sqrt(1 - weight + weight * (clipped / usual) ** 2)
         scale = clipped / grad_norm
-    return MovingAverages(count, usual, *old[2:]), scale
+    ema.num_gradients, ema.grad_norm_ema = count, usual
+    return scale
 
 
 #: The weight of a new measurement, once the first few are in.
@@ -51,20 +53,15 @@ EMA_WEIGHT = 0.2
 MAX_NOISE_RATIO = 0.001**-2
 
 
-def with_stats(old: MovingAverages, stats: StepStats, interval: int) -> MovingAverages:
-    """Return the averages with the statistics that are collected every ``interval`` steps."""
-    weight = max(EMA_WEIGHT, min(interval / old.num_gradients, 1.0))
-    noise_ratio = lerp(old.noise_ratio_ema, stats.noise_ratio, weight)
-    return MovingAverages(
-        num_gradients=old.num_gradients,
-        grad_norm_ema=old.grad_norm_ema,
-        grad_cosine_ema=lerp(old.grad_cosine_ema, stats.grad_cosine, weight),
-        noise_ratio_ema=min(noise_ratio, MAX_NOISE_RATIO),
-        norm_growth_ema=lerp(old.norm_growth_ema, stats.norm_growth, EMA_WEIGHT),
-        average_lag_ema=lerp(old.average_lag_ema, stats.average_lag_cosine, weight),
-        lag_square_ema=lerp(old.lag_square_ema, stats.average_lag_cosine**2, weight),
-        preconditioner_scale=stats.preconditioner_scale or old.preconditioner_scale,
-    )
+def add_stats(ema: History, stats: StepStats[float], interval: int) -> None:
+    """Add the statistics that are collected every ``interval`` steps."""
+    weight = max(EMA_WEIGHT, min(interval / ema.num_gradients, 1.0))
+    ema.grad_cosine_ema = lerp(ema.grad_cosine_ema, stats.grad_cosine, weight)
+    ema.noise_ratio_ema = min(lerp(ema.noise_ratio_ema, stats.noise_ratio, weight), MAX_NOISE_RATIO)
+    ema.norm_growth_ema = lerp(ema.norm_growth_ema, stats.norm_growth, EMA_WEIGHT)
+    ema.average_lag_ema = lerp(ema.average_lag_ema, stats.average_lag_cosine, weight)
+    ema.lag_square_ema = lerp(ema.lag_square_ema, stats.average_lag_cosine**2, weight)
+    ema.preconditioner_scale = stats.preconditioner_scale or ema.preconditioner_scale
 
 
 def lerp(old: float, new: float, weight: float) -> float:

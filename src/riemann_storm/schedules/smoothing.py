@@ -5,20 +5,17 @@ The penalty acts through its Moreau envelope, so near a kink it is a spring of s
 dual variable has to average over ``T`` steps. That takes ``beta = DAMPING (T - 1/2) zeta``.
 """
 
-from typing import NamedTuple, TypeVar
-
-from torch import Tensor
-
-_Number = TypeVar("_Number", float, Tensor)
+from dataclasses import dataclass
 
 
-class DualState(NamedTuple):
+@dataclass
+class DualState:
     #: ``zeta`` in the last step, for a typical entry.
-    step_size: float
+    step_size: float = 0.0
     #: ``beta`` for the next step, if ``A`` is the identity and there is one term.
-    smoothing: float
+    smoothing: float = 0.0
     #: The user's ``lr``, as far as ``beta`` has followed it down.
-    dual_lr: float
+    dual_lr: float = 0.0
 
 
 #: The first ``beta``, over the norm of the weights divided by the gradient's. With much more, a
@@ -26,14 +23,13 @@ class DualState(NamedTuple):
 INITIAL_SMOOTHING = 0.01
 
 
-def initial_smoothing(param_norm: _Number, grad_norm: _Number, is_soft: bool) -> _Number:
-    """Return ``beta`` for a short first step, or if ``is_soft`` for a penalty as weak as the loss.
+def first_scale(is_soft: bool) -> float:
+    """Return that for a short first step, or if ``is_soft`` for a penalty as weak as the loss.
 
     A user's term may be a constraint, whose gradient has no bound. On a compact manifold that
     would trap the weights at the nearest feasible point, whatever the loss is there.
     """
-    scale = 1.0 if is_soft else INITIAL_SMOOTHING
-    return scale * (param_norm + 1) / (grad_norm + (grad_norm == 0))
+    return 1.0 if is_soft else INITIAL_SMOOTHING
 
 
 #: An entry that is bound for zero gets there without oscillating, which would begin at 1.5.
@@ -74,21 +70,19 @@ MIN_DUAL_LR = 1e-3
 SMOOTHING_DECAY = 0.9
 
 
-def next_state(
-    old: DualState, *, lr: float, unit_step_size: float, memory: float, decay_speed: float = 1.0
-) -> DualState:
-    """Return the state with the next ``beta``, given ``zeta / lr`` and ``T``.
+def advance(
+    state: DualState, *, lr: float, unit_step_size: float, memory: float, decay_speed: float = 1.0
+) -> None:
+    """Set the next ``beta``, given ``zeta / lr`` and ``T``.
 
     A ``decay_speed`` below 1 slows the fall of ``beta`` further.
     """
-    step_size, smoothing = lr * unit_step_size, old.smoothing
-    if lr < old.dual_lr:
-        lr = max(lr, old.dual_lr * (1 - LR_FOLLOWING * dual_weight(step_size, smoothing)))
-    dual_lr = max(lr, MIN_DUAL_LR)
-    wanted = DAMPING * (memory - 0.5) * unit_step_size * dual_lr
-    if wanted > 0:
-        smoothing = min(max(wanted, SMOOTHING_DECAY**decay_speed * smoothing, 1e-30), 1e30)
-    return DualState(step_size, smoothing, dual_lr)
+    state.step_size, last = lr * unit_step_size, state.smoothing
+    if lr < state.dual_lr:
+        lr = max(lr, state.dual_lr * (1 - LR_FOLLOWING * dual_weight(state.step_size, last)))
+    state.dual_lr = max(lr, MIN_DUAL_LR)
+    if (wanted := DAMPING * (memory - 0.5) * unit_step_size * state.dual_lr) > 0:
+        state.smoothing = min(max(wanted, SMOOTHING_DECAY**decay_speed * last, 1e-30), 1e30)
 
 
 #: The steps for which a persistent gradient keeps ``beta`` from falling.

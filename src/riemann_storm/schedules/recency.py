@@ -2,7 +2,7 @@
 
 import math
 
-from .moving_averages import MovingAverages, chance_cosine
+from .history import History, chance_cosine
 
 #: The recency of weights that settle at a minimum.
 RECENCY = 4.0
@@ -18,7 +18,7 @@ NETWORK_AVERAGE_STEPS = 50.0
 SIGNIFICANT_LAG = 0.3
 
 
-def lag(ema: MovingAverages, root_size: float) -> float:
+def lag(ema: History, root_size: float) -> float:
     """Return how steadily the gradient shows the average to lie uphill of the weights, or 0.
 
     Noise scatters the points around the average, which would then lie downhill of them.

@@ -2,15 +2,6 @@
 
 import math
 
-#: The second moment must remember a rare word until it comes again. This is ``beta2 = 0.995``.
-SECOND_MOMENT_STEPS = 200.0
-
-
-def second_moment_weight(num_gradients: int) -> float:
-    """Return Adam's ``1 - beta2``. Equal weights at the start replace its bias correction."""
-    return 1 / min(SECOND_MOMENT_STEPS, num_gradients)
-
-
 #: The change in the logarithm of an entry's second moment, each time that signs are compared.
 SIGN_ADAPTATION = 0.25
 

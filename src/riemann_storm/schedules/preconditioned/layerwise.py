@@ -8,15 +8,15 @@ import math
 import statistics
 from collections.abc import Sequence
 
-from .._method.block import Member
-from .mode import is_layer
-from .moving_averages import excess_norm_growth
-from .state import Changes
+from ..._method.block import Member
+from ..history import excess_norm_growth
+from ..mode import is_layer
+from ..state import AutoState
 
 
-def compare(members: Sequence[Member]) -> list[Changes]:
-    """Return the part of each parameter's state that depends on the other parameters."""
-    states = [member.schedule_state for member in members]
+def compare(members: Sequence[Member]) -> None:
+    """Set the part of each parameter's state that depends on the other parameters."""
+    states: list[AutoState] = [member.schedule_state for member in members]
     sensitivities = [
         sensitivity(state.finetune_factor * state.param_rms, member.root_size, state.grad_norm_ema)
         for member, state in zip(members, states, strict=True)
@@ -29,23 +29,21 @@ def compare(members: Sequence[Member]) -> list[Changes]:
     is_growing = excess_norm_growth(state.norm_growth_ema, leader.root_size) > 0
     cosines = [s.grad_cosine_ema for s in states if s.is_whole_network and not s.is_pretrained]
     network_cosine = statistics.median(cosines or [1.0])
-    found: list[Changes] = []
     for member, state, own in rows:
-        found.append(changes := {"network_cosine": network_cosine})
+        state.network_cosine = network_cosine
         if state.is_pretrained:
-            changes["relative_sensitivity"] = 0.0
+            state.relative_sensitivity = 0.0
         elif own and (state.is_in_network or member.rank == 1):
-            relative = changes["relative_sensitivity"] = own / highest
+            relative = state.relative_sensitivity = own / highest
             if not state.is_in_network:
-                changes["layerwise_factor"] = waiting_factor(relative) if is_growing else 1.0
+                state.layerwise_factor = waiting_factor(relative) if is_growing else 1.0
         if own and is_layer(member.rank):
             least = min_layerwise_factor(
                 rms_ratio=member.stats.param_norm / member.root_size / state.param_rms,
                 is_orthogonal=member.geometry.compact,
                 was_constant=bool(member.stats.is_constant),
             )
-            changes["layerwise_factor"] = layerwise_factor(median / own, least, state.is_pretrained)
-    return found
+            state.layerwise_factor = layerwise_factor(median / own, least, state.is_pretrained)
 
 
 def sensitivity(update_rms: float, root_size: float, grad_norm_ema: float) -> float:

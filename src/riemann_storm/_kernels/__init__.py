@@ -1,0 +1,1 @@
+"""The entrywise passes of a step, as functions of tensors and numbers alone."""

@@ -1,0 +1,178 @@
+"""The second stage: the gradient estimate ``d``, the direction ``D``, and ``P D``."""
+
+import torch
+from torch import Tensor
+
+from .._kernels import plain as kernels
+from .._tensors import added, is_constant, root, sums
+from ..geometry import Stiefel
+from . import jacobian, masking, preconditioner
+from .block import Block
+from .periodic_stats import Collector, collect_stats
+from .plan import Plan, StepKind
+from .stats import COLUMN
+
+
+def compute(block: Block) -> None:
+    """Update the gradient estimate, and give the block its direction ``P D``.
+
+    A penalty's gradient stays out of the estimate. It has no noise to remove, and delaying it would
+    keep entries from settling at zero. Only in a composite problem does a ``Composed`` term go
+    through the momentum, because there it is most of the objective.
+    """
+    plan, composed = block.plan, block.composed_grad
+    if block.state.previous is None:  # as after a change of schedule
+        block.previous_gradient = None
+    if not is_constant(plan.grad_scale, 1.0):
+        block.gradient = block.gradient * (scale := block.layout.spread(plan.grad_scale))
+        if block.previous_gradient is not None:
+            block.previous_gradient = block.previous_gradient * scale
+    if plan.kind is StepKind.PRIMAL_DUAL and composed is not None:
+        block.gradient = block.gradient + composed
+        if block.previous_gradient is not None:
+            block.previous_gradient = block.previous_gradient + composed
+    else:
+        block.penalty_grad = added(block.penalty_grad, composed)
+
+    if plan.kind is not StepKind.PRIMAL_DUAL:
+        block.state.jacobian_diagonal = None
+    if (is_plain := plan.kind is StepKind.PLAIN) and block.state.second_moment is not None:
+        block.state.second_moment, block.state.whitening_blocks = None, [None]  # in a first step
+    direction = _plain_direction(block, plan) if is_plain else _nesterov_direction(block, plan)
+    # A term with a map needs the slope, and in a foreign metric every term has one.
+    is_mapped = composed is not None or not (block.penalty_grad is None or block.geometry.embedded)
+    block.penalty_grad = block.composed_grad = None  # Their memory is needed.
+    if not is_plain:
+        unscaled = direction.clone() if is_mapped else None
+        _precondition_(block, plan, direction)
+        block.slope = None if unscaled is None else sums(unscaled.mul_(direction))
+    block.direction, block.direction_norm = direction, (norm := block.lengths(direction))
+    block.write_stat(COLUMN.direction_norm, norm)
+    if is_plain and is_mapped:
+        block.slope = norm.square()
+
+
+def _precondition_(block: Block, plan: Plan, direction: Tensor) -> None:
+    eps = block.layout.spread(plan.eps)
+    if plan.kind is StepKind.PRECONDITIONED:
+        preconditioner.apply_(block, direction, plan, eps)
+    else:
+        if plan.point_damping < 1 and isinstance(block.geometry, Stiefel):
+            preconditioner.whiten_points_(block.geometry, direction, plan.point_damping)
+        direction.div_(root(block.state.second_moment).add_(eps))  # type: ignore[arg-type]
+    # P leads out of the tangent space. Some retractions, and any under a mask, remove that part.
+    if (zeros := block.masked) is not None:
+        direction.mul_(masking.free_entries(zeros, direction))
+    elif not block.is_ambient:
+        block.tangent_(block.x, direction)
+
+
+def _plain_direction(block: Block, plan: Plan) -> Tensor:
+    """``D``, with one projection."""
+    estimate, penalty_grad, gradient = block.state.estimate, block.penalty_grad, block.gradient
+    transported = plan.transported and block.geometry.compact
+    if plan.collects_stats or (transported and block.previous_gradient is not None):
+        total = tangent_with_penalty(block, block.x, gradient)
+        if plan.collects_stats:
+            collect_stats(block, total)
+    if block.previous_gradient is not None and transported:
+        estimate += _tangent_correction(block, plan, total)
+        gradient = total if penalty_grad is None else total.sub_(penalty_grad)
+    elif block.previous_gradient is not None:
+        estimate += _limited(block, plan, gradient - block.previous_gradient, gradient, None)
+    estimate.lerp_(gradient, block.layout.spread(plan.momentum_weight))
+
+    if not transported:
+        return tangent_with_penalty(block, block.x, estimate, learn=True)
+    if penalty_grad is not None:
+        estimate += penalty_grad
+    direction = _tangent_(block, block.x, estimate, learn=True).clone()
+    if penalty_grad is not None:
+        estimate -= penalty_grad
+    return direction
+
+
+def _nesterov_direction(block: Block, plan: Plan) -> Tensor:
+    """``D`` with Nesterov momentum. One pass updates both moments and takes the statistics."""
+    total, buffer = block.gradient, block.layout.buffers.direction
+    if block.geometry.is_flat and block.penalty_grad is None and block.masked is None:
+        out = torch.empty_like(total) if buffer is None else buffer  # It may be the user's own.
+    else:  # Replacing the gradient frees its copy, if it is one.
+        total, out = tangent_with_penalty(block, block.x, total, learn=True, out=buffer), None
+        block.gradient = total
+    if plan.kind is StepKind.PRIMAL_DUAL:
+        _tangent_(block, block.x, block.state.estimate, learn=False)
+    layout, sizes, correction = block.layout, _gradient_sizes(block, plan, total), None
+    if block.previous_gradient is not None:
+        correction = _tangent_correction(block, plan, total)
+    weight, square_weight = map(layout.spread, (plan.momentum_weight, plan.second_moment_weight))
+    collector = Collector(block, layout.spread(plan.eps)) if plan.collects_stats else None
+    sign_rate = layout.spread(plan.sign_adaptation) if plan.collects_stats else 0.0
+    resolution = layout.spread(plan.resolution)
+    measures_slope, slopes = any(member.plan.measures_slope for member in block.members), None
+
+    for piece, own_sizes, own_correction, own_out in block.pieces(total, sizes, correction, out):
+        if own_sizes is not None:
+            kernels.second_moment_(piece.second_moment, own_sizes, square_weight, resolution)
+        if measures_slope:
+            slopes = added(slopes, kernels.slopes(piece))
+        if collector is not None:
+            collector.add(piece)
+        if not is_constant(sign_rate, 0.0):
+            kernels.adapt_to_signs_(piece, sign_rate, resolution, layout.spread(plan.persistence))
+        kernels.momentum_(piece, own_correction, weight, own_out)
+
+    if slopes is not None:
+        block.write_stat(COLUMN.slope, layout.total(slopes))
+    if collector is not None:
+        collector.write()
+    return total if out is None else out
+
+
+def _gradient_sizes(block: Block, plan: Plan, total: Tensor) -> Tensor | None:
+    """What the second moment averages the squares of, or None if it stays as it is."""
+    if is_constant(plan.second_moment_weight, 0.0):
+        return None
+    if plan.kind is StepKind.PRIMAL_DUAL:
+        return total.hypot(jacobian.inverse_scale(block).mul_(plan.jacobian_weight))
+    return total
+
+
+def tangent_with_penalty(
+    block: Block, x: Tensor, gradient: Tensor, learn: bool = False, out: Tensor | None = None
+) -> Tensor:
+    """``tangent(x, gradient + penalty_grad)``, in ``out`` or else as a new tensor."""
+    if block.penalty_grad is not None:
+        total = torch.add(gradient, block.penalty_grad, out=out)
+    else:
+        total = gradient.clone() if out is None else out.copy_(gradient)
+    return _tangent_(block, x, total, learn)
+
+
+def _tangent_(block: Block, x: Tensor, vector: Tensor, learn: bool) -> Tensor:
+    if (zeros := block.masked) is not None:
+        return masking.tangent_(block, zeros, x, vector, learn)
+    return block.tangent_(x, vector)
+
+
+def _tangent_correction(block: Block, plan: Plan, total: Tensor) -> Tensor:
+    """The recursive correction from Riemannian gradients, of which ``total`` is the current one."""
+    previous, gradient = block.state.previous, block.previous_gradient
+    assert previous is not None and gradient is not None
+    change = tangent_with_penalty(block, previous, gradient).neg_().add_(total)
+    return _limited(block, plan, change, total, block.penalty_grad)
+
+
+def _limited(
+    block: Block, plan: Plan, change: Tensor, total: Tensor, penalty_grad: Tensor | None
+) -> Tensor:
+    """``c (g - g_previous)``, in place of that ``change``. ``g`` is ``total - penalty_grad``.
+
+    ``c = min(1, max_correction |g - d| / |g - g_previous|)``, or 1 without that limit.
+    """
+    if plan.max_correction is None:
+        return change
+    layout, noise = block.layout, total - block.state.estimate
+    noise_norm = layout.norms(noise if penalty_grad is None else noise.sub_(penalty_grad))
+    ratio = plan.max_correction * noise_norm / layout.norms(change)
+    return change.mul_(layout.spread(ratio.nan_to_num_(1.0).clamp_(max=1)))

@@ -1,0 +1,1 @@
+"""The preconditioned step, for networks and regressions. Start reading at ``plan.py``."""

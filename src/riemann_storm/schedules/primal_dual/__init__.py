@@ -1,0 +1,1 @@
+"""The primal-dual step, for composite problems. Start reading at ``plan.py``."""
