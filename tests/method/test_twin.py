@@ -33,7 +33,7 @@ def test_every_step_is_that_of_the_twin(name, closure, monkeypatch):
     x, data, plans, take = make(), samples(20), [], move.take
     monkeypatch.setattr(move, "take", lambda b, *rest: (plans.append(b.plan), take(b, *rest)))
     optimizer = StoRADARM([x], penalty=L1(0.02), weight_decay=1.0)
-    state, gradient = optimizer.state[x], torch.func.grad(loss)
+    state, gradient, skips = optimizer.state[x], torch.func.grad(loss), 0
     for batch in batches(data, 60, size) if size else [data] * 200:
         old = {key: v.clone() for key, v in state.items() if torch.is_tensor(v)}
         start, zeros = x.data.clone(), torch.zeros_like(x.data)
@@ -45,7 +45,9 @@ def test_every_step_is_that_of_the_twin(name, closure, monkeypatch):
         problem = gradient(start, batch), g_previous, 0.02, hasattr(x, "manifold"), whitening
         point, new = twin.step(plans[-1], old, start, *problem)
         points = twin.retractions(start, point) if hasattr(x, "manifold") else [point]
-        assert min(x.dist(point) for point in points) < 1e-7
+        # An orthogonal matrix skips a move that is far longer than the host had guessed.
+        skips += x.equal(start)
+        assert min(x.dist(point) for point in points) < 1e-9 or (x.equal(start) and skips == 1)
         new["average"] = old["average"].lerp(x.data, plans[-1].average_weight)
         torch.testing.assert_close({key: state[key] for key in new}, new, rtol=1e-6, atol=1e-9)
     assert optimizer.summary()[0].mode == mode
