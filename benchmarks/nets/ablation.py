@@ -4,11 +4,7 @@ A witness is a problem of the zoo, a network of architectures.py, a composite pr
 selection of tests. The score of a composite problem is its gap after 200 steps, and that of tests
 is the number that fail. Each rule names the witness that it is there for; --witnesses tries others.
 
-A witness is picked to show the need, so a rule can still cost elsewhere. Three rules have no clear
-one. Leaving out the significant lag hardly changes its witness, and the GAN collapses for one seed
-of four with or without the high threshold of persistence. The faster decay under oscillation
-matters only for some seeds, and its one test passes without it. Over 24 models with BatchNorm,
-7 then ended over 3% worse than with renewed statistics, against 2 with the rule.
+A witness is picked to show the need, so a rule can still cost elsewhere.
 """
 
 import argparse
@@ -61,15 +57,11 @@ RULES = {
     "steering": Rule(
         {"preconditioned.finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"
     ),
-    "significant lag": Rule({"recency.SIGNIFICANT_LAG": 0.0}, "mobilenet"),
     "minimum size": Rule({"preconditioned.rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule(
-        {"preconditioned.rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "lora"
+        {"preconditioned.rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "zero_start"
     ),
     "warm-up": Rule({"preconditioned.rate.INITIAL_WARMUP_FACTOR": 1.0}, "large_start"),
-    "faster decay under oscillation": Rule(
-        {"decay.OSCILLATION_DECAY": 0.0}, "average.py batch_norm_statistics_still_fit"
-    ),
     "less decay under lag": Rule({"decay.LAG_WEIGHT": 0.0}, "conformance.py followed_under_noise"),
     "growth boost": Rule({"preconditioned.rate.GROWTH_BOOST": 0.0}, "lstm"),
     "limit on the growth boost": Rule({"preconditioned.rate.MAX_GROWTH_BOOST": HUGE}, "gan"),
@@ -107,9 +99,6 @@ RULES = {
     ),
     "spike clipping": Rule({"plain.adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
     "end of the descent's decay": Rule({"plain.adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
-    "penalty's share of eps": Rule(
-        {"smoothing.PENALTY_GRAD_SHARE": 0.0}, "constraints.py stiefel or sphere"
-    ),
     "balance": Rule({"primal_dual.rules.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
     "annealing": Rule({"primal_dual.rules.ANNEALING": 0.0}, "chebyshev_regression"),
     "Jacobian's diagonal": Rule(

@@ -18,7 +18,6 @@ class History:
     noise_ratio_ema: float = 0.0
     norm_growth_ema: float = 0.0
     average_lag_ema: float = 0.0
-    lag_square_ema: float = 0.0
     #: The latest value that was defined.
     preconditioner_scale: float = 0.0
 
@@ -60,12 +59,25 @@ def add_stats(ema: History, stats: StepStats[float], interval: int) -> None:
     ema.noise_ratio_ema = min(lerp(ema.noise_ratio_ema, stats.noise_ratio, weight), MAX_NOISE_RATIO)
     ema.norm_growth_ema = lerp(ema.norm_growth_ema, stats.norm_growth, EMA_WEIGHT)
     ema.average_lag_ema = lerp(ema.average_lag_ema, stats.average_lag_cosine, weight)
-    ema.lag_square_ema = lerp(ema.lag_square_ema, stats.average_lag_cosine**2, weight)
     ema.preconditioner_scale = stats.preconditioner_scale or ema.preconditioner_scale
 
 
 def lerp(old: float, new: float, weight: float) -> float:
     return old + weight * (new - old)
+
+
+#: The change of a rate's logarithm in a step, over the cosine's excess. After an overshoot, a rate
+#: falls the second number of times as fast as it rises.
+COSINE_SPEED, BACKOFF = 0.2, 4.0
+
+
+def cosine_speed(grad_cosine_ema: float, least: float) -> float:
+    """Return the most that a rate's logarithm may rise, which is negative below the least cosine.
+
+    A limit can only lower a rate, so the noise in single cosines would take it down to nothing.
+    """
+    excess = grad_cosine_ema - least
+    return COSINE_SPEED * (excess if excess > 0 else BACKOFF * excess)
 
 
 #: Two adversaries that circle each other, as in a GAN, can have a cosine of up to this.

@@ -34,14 +34,11 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
         )
         error = limits.predicted_orthogonality_error(state.orthogonality_error)
 
-    own_rate, warmup_growth = _rate(member, mode, setting, persistence, has_penalty)
-    _limit(member, own_rate, warmup_growth, persistence)
+    _limit(member, *_rate(member, mode, setting, persistence, has_penalty), persistence)
     # This is zeta, if this step's direction is as long as the last one.
     step_size = state.max_update_norm / max(state.clip_threshold, stats.direction_norm)
 
     eps = EPS
-    if penalty_norm := stats.penalty_grad_norm:
-        eps += smoothing.curvature_eps(step_size, own_rate, penalty_norm, member.root_size)
     damping = scaling.whitening_damping(has_penalty, state.noise_ratio_ema, step)
     if has_penalty:
         stretch = scaling.whitening_stretch(damping, member.rank)
@@ -50,7 +47,7 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
         smoothing.advance(
             state,
             lr=lr,
-            unit_step_size=step_size * (scale / (1 + eps * scale)),
+            unit_step_size=step_size * (scale / (1 + EPS * scale)),
             memory=max(memory, stretch),
             decay_speed=smoothing.smoothing_decay_speed(state.num_gradients, persistence),
         )
@@ -110,7 +107,6 @@ def _rate(
         last_lr=state.last_lr,
         grad_persistence=persistence,
         lag=0.0 if state.is_whole_network else recency.lag(state, size),
-        regression_cosine=state.grad_cosine_ema if mode is Mode.REGRESSION else 0.0,
     )
     state.last_lr = setting.lr
     is_negligible = member.stats.direction_norm / size < scaling.resolution(state.is_settling)

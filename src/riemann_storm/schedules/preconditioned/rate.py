@@ -7,6 +7,7 @@ is near 1 while steps are too short, near 0 under noise, and negative while step
 import math
 
 from ..base import MAX_RMS, MIN_REGRESSION_RMS
+from ..history import COSINE_SPEED, cosine_speed
 
 #: The rate over the size of the weights. Transformers and conv nets suffer from more.
 BASE_RATE = 0.12
@@ -78,12 +79,8 @@ def next_param_rms(previous: float, rms: float, *, norm_growth: float, may_shrin
 #: A good initialisation survives updates this short.
 INITIAL_WARMUP_FACTOR = 0.02
 #: The factor rises while the cosine is above this. Networks with little noise train best near it.
+#: Under noise, the warm-up then takes about thirty steps.
 OVERSHOOT_COSINE = -0.6
-#: The change of the factor's logarithm in a step, over the cosine's excess. Under noise this gives
-#: a warm-up of about thirty steps.
-WARMUP_SPEED = 0.2
-#: After an overshoot the factor falls this many times as fast as it rises.
-BACKOFF_SPEED = 4.0
 #: A new head on small features needs large weights, which the usual rate would take long to reach.
 #: While its cosine is above this, its warm-up runs ahead at the next speed, and goes past 1.
 LAGGING_HEAD_COSINE, HEAD_SPEED = 0.25, 3.0
@@ -100,16 +97,14 @@ def next_warmup(
     is_head: bool,
 ) -> tuple[float, float]:
     """Return the new factor, and its multiplier, which is below 1 after steps that overshoot."""
-    excess = grad_cosine_ema - OVERSHOOT_COSINE
-    if excess < 0:
-        excess *= BACKOFF_SPEED
+    speed = cosine_speed(grad_cosine_ema, OVERSHOOT_COSINE)
     if is_settling:
         # Updates below the weights' rounding leave the gradient unchanged. The moving average
         # would go on raising the rate long after they had begun to overshoot.
-        excess = min(excess, grad_cosine - OVERSHOOT_COSINE)
+        speed = min(speed, COSINE_SPEED * (grad_cosine - OVERSHOOT_COSINE))
     if has_converged:  # A higher rate would gain nothing, and in the end be unstable.
-        excess = min(excess, 0.0)
-    growth, ceiling = math.exp(WARMUP_SPEED * excess), 1.0
+        speed = min(speed, 0.0)
+    growth, ceiling = math.exp(speed), 1.0
     if is_head:
         head_growth = math.exp(HEAD_SPEED * (grad_cosine_ema - LAGGING_HEAD_COSINE))
         growth = max(growth, head_growth)

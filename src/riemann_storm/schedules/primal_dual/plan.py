@@ -149,7 +149,7 @@ def _steer(member: Member) -> None:
 
     direction_rms = stats.direction_norm / member.root_size
     update_share = state.composite_rate * direction_rms / rules.max_update(step, state.is_searching)
-    speed = rules.cosine_speed(state.grad_cosine_ema, rules.tuning(state.is_searching).min_cosine)
+    speed = history.cosine_speed(state.grad_cosine_ema, rules.tuning(state.is_searching).min_cosine)
     state.is_searching = state.is_searching and rules.goes_on_searching(
         step, state.kink_share_ema, state.dual_swing_ema, update_share
     )

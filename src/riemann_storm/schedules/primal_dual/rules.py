@@ -97,22 +97,6 @@ def balance_speed(imbalance: float, step: float) -> float:
     return min(max(response * imbalance, -MAX_BALANCE_SPEED), MAX_BALANCE_SPEED)
 
 
-#: The speed over the cosine's excess.
-COSINE_SPEED = 0.12
-#: A cosine this far below its minimum shows an instability, and any further shortfall counts this
-#: many times more.
-UNSTABLE_MARGIN, BACKOFF_SPEED = 0.3, 4.0
-
-
-def cosine_speed(grad_cosine_ema: float, min_cosine: float) -> float:
-    """Return the highest speed that the gradient cosine allows. An overshoot makes it negative.
-
-    A limit can only lower the rate, so the noise in single cosines would take it down to nothing.
-    """
-    excess = grad_cosine_ema - min_cosine
-    return COSINE_SPEED * (excess + BACKOFF_SPEED * min(excess + UNSTABLE_MARGIN, 0.0))
-
-
 #: The speed over the strength of the oscillation. It is at most the second number, and at most the
 #: third over the steps.
 ANNEALING, MAX_ANNEALING, ANNEALING_STEPS = 0.4, 0.15, 20.0
