@@ -12,7 +12,7 @@ from ..geometry import Geometry
 from ..penalties import Term
 from .layout import Layout, Part
 from .plan import Plan, StepKind
-from .splitting import Split
+from .splitting import SplitTerm
 from .state import State
 from .stats import StepStats
 
@@ -64,7 +64,7 @@ class Block:
     penalty_grad: Tensor | None = None
     composed_grad: Tensor | None = None
     #: The terms that act through their prox after the update.
-    constraints: Sequence[Split] = ()
+    constraints: Sequence[SplitTerm] = ()
     #: The last step's estimate, if inner iterations have moved on from it.
     last_estimate: Tensor | None = None
     #: ``<D, P D>``, if a term with a map needs it.

@@ -11,7 +11,7 @@ from .._kernels import plain as kernels
 from .._tensors import Scalars, added, spread
 from ..penalties import Composed, Penalty, ProximalPenalty, Term
 from .block import Block
-from .splitting import Split
+from .splitting import SplitTerm
 
 
 class DualWeights(NamedTuple):
@@ -177,7 +177,7 @@ def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor])
     return couplings
 
 
-def split_terms(terms: list[Term], block: Block) -> list[Split]:
+def split_terms(terms: list[Term], block: Block) -> list[SplitTerm]:
     """The terms that can act on this block through ``splitting.py``."""
     found = []
     for index, term in enumerate(terms):
@@ -187,7 +187,7 @@ def split_terms(terms: list[Term], block: Block) -> list[Split]:
             assert isinstance(penalty, ProximalPenalty)
             if memory.dual is None or memory.dual.shape != block.x.shape:
                 memory.dual = torch.zeros_like(block.x)
-            found.append(Split(penalty, memory))
+            found.append(SplitTerm(penalty, memory))
     return found
 
 

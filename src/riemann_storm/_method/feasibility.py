@@ -10,7 +10,7 @@ from .._tensors import norms, widest
 from ..geometry import Geometry
 from ..penalties import Penalty
 from ..penalties.constraints import rounding_of
-from .splitting import Split, prox_of_sum
+from .splitting import SplitTerm, prox_of_sum
 
 #: A prox is asked for its domain with a tiny t, not with zero, so it may still shrink this much.
 NEGLIGIBLE_DISTANCE = 1e-25
@@ -32,7 +32,7 @@ def is_inside(penalties: Sequence[Penalty], x: Tensor) -> bool:
 
 
 def inside_flat(
-    x: Tensor, zeros: Tensor | None, terms: Sequence[Split], beta: Tensor | float
+    x: Tensor, zeros: Tensor | None, terms: Sequence[SplitTerm], beta: Tensor | float
 ) -> Tensor:
     """The nearest point of the constraints that keeps the zeros, for a parameter with no manifold.
 

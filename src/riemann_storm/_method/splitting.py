@@ -26,7 +26,7 @@ _MAX_SWEEPS = 200
 _ROUNDING = 16.0
 
 
-class Split(NamedTuple):
+class SplitTerm(NamedTuple):
     """A term that acts through its prox, and the place of its dual variable."""
 
     penalty: ProximalPenalty
@@ -34,7 +34,7 @@ class Split(NamedTuple):
 
 
 def enter(
-    terms: Sequence[Split], x: Tensor, beta: Scalars, zeros: Tensor | None, is_first: bool
+    terms: Sequence[SplitTerm], x: Tensor, beta: Scalars, zeros: Tensor | None, is_first: bool
 ) -> Tensor:
     """Return ``x`` inside the constraints, in case it starts outside or the user has moved it.
 
@@ -50,7 +50,7 @@ def enter(
 
 
 def project_(
-    terms: Sequence[Split], x: Tensor, start: Tensor, beta: Scalars, zeros: Tensor | None
+    terms: Sequence[SplitTerm], x: Tensor, start: Tensor, beta: Scalars, zeros: Tensor | None
 ) -> Tensor:
     """Take the step above in place, from the updated ``x``, and return whether it failed.
 
@@ -80,7 +80,7 @@ def _without_jump(point: Tensor, updated: Tensor, start: Tensor, zeros: Tensor |
 
 
 def prox_of_sum(
-    terms: Sequence[Split], x: Tensor, t: Scalars, zeros: Tensor | None = None
+    terms: Sequence[SplitTerm], x: Tensor, t: Scalars, zeros: Tensor | None = None
 ) -> tuple[Tensor, list[Tensor]]:
     """Return the prox of ``t`` times the sum at ``x + t sum(y)``, and each term's new ``y``.
 

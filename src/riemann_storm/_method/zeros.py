@@ -15,7 +15,7 @@ from . import feasibility
 from .block import Block
 from .coupling import Coupling, DualWeights
 from .pruning import largest_in_slices
-from .splitting import Split
+from .splitting import SplitTerm
 from .stats import COLUMN
 
 # The shares of the proposed zeros to try, smallest entries first, until the manifold admits them.
@@ -73,7 +73,7 @@ def sparse_point(
         )
         point = feasibility.inside_manifold(geometry, point, reached, penalties, farthest)
     elif split := [
-        (Split(c.penalty, c.memory), w.total)
+        (SplitTerm(c.penalty, c.memory), w.total)
         for c, w in terms
         if isinstance(c.penalty, ProximalPenalty)
     ]:

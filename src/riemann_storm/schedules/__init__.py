@@ -1,7 +1,7 @@
 """Schedules choose each step's hyperparameters on the host. ``_method/`` then takes the step.
 
-A schedule reads a parameter's statistics and its own numbers, and returns a ``Plan``. It touches no
-tensor. ``paper.py`` is the published schedule, and the other files make up the default one.
+A schedule reads a parameter's statistics, updates its own numbers, and returns a ``Plan``.
+``paper.py`` is the published schedule, and the other files make up the default one.
 
 ``auto.py`` asks ``mode.py`` what kind of problem a parameter poses, and passes it to the
 ``plan.py`` of one of three folders: ``preconditioned``, ``primal_dual`` or ``plain``. Each rule is

@@ -131,7 +131,7 @@ def compare_parameters(groups: Iterable[tuple[Schedule, Sequence[Block], Setting
         for schedule, blocks, setting in groups
         if isinstance(schedule, AutoSchedule)
         for block in blocks
-        if block.state.second_moment is not None
+        if block.geometry.embedded and not block.schedule_state.is_subspace_loss
         for member in block.members
         if not schedule._is_subspace(member)
     }

@@ -30,9 +30,9 @@ class Edits:
                     self._has_warned = True
                     warnings.warn(
                         f"{group.label(member.position)} keeps being changed between steps. Each "
-                        "change starts its average afresh, so sparsify() will leave it noisy. To "
-                        "hold entries fixed, zero their gradients instead. For a bound, such as "
-                        "max_norm, give its group a Box or a Prox. Or keep the loop, give the "
-                        "group average=False, and decay lr to zero with a scheduler.",
+                        "change starts its average afresh, so sparsify() will leave it noisy. "
+                        "Give its group average=False, and decay lr to zero with a scheduler. Or "
+                        "do without the edit: zero the gradients of entries that must stay fixed, "
+                        "and give a bound such as max_norm as a Box or a Prox.",
                         stacklevel=5,
                     )

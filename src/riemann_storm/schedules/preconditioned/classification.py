@@ -40,7 +40,7 @@ def overrule(state: AutoState, mode: str | None, pretrained: bool | None) -> Non
     if mode is not None:
         state.is_head = mode == NEW_HEAD
         state.is_in_network = mode not in (Mode.REGRESSION.value, Mode.COMPOSITE.value)
-        state.is_whole_network = state.is_in_network
+        state.is_whole_network = state.is_in_network and (state.is_whole_network or state.is_head)
 
 
 #: A few vectors can be built by hand to look trained, so it takes this many for them to vote.
