@@ -71,12 +71,12 @@ def lerp(old: float, new: float, weight: float) -> float:
 COSINE_SPEED, BACKOFF = 0.2, 4.0
 
 
-def cosine_speed(grad_cosine_ema: float, least: float) -> float:
+def cosine_speed(grad_cosine: float, least: float) -> float:
     """Return the most that a rate's logarithm may rise, which is negative below the least cosine.
 
-    A limit can only lower a rate, so the noise in single cosines would take it down to nothing.
+    A limit can only lower a rate, so noise would take that down to nothing. Give it an average.
     """
-    excess = grad_cosine_ema - least
+    excess = grad_cosine - least
     return COSINE_SPEED * (excess if excess > 0 else BACKOFF * excess)
 
 

@@ -124,8 +124,8 @@ def update_all(groups: list[Group], states: dict[Any, Any]) -> None:
     """Complete the ``renamed`` states that have come in a pickle, or through another optimizer."""
     for group in groups:
         for position, parameter in enumerate(group.parameters):
-            if record := states.get(parameter):
-                states[parameter] = up_to_date(record, group, position)
+            if "estimate" in (record := states.get(parameter, {})):
+                states[parameter] = dict.fromkeys(group.slots) | up_to_date(record, group, position)
 
 
 def up_to_date(record: dict[str, Any], group: Group, position: int) -> dict[str, Any]:
@@ -160,6 +160,7 @@ ADDED = {
     "dual_movement_ema",
     "kink_share_ema",
     "dual_swing_ema",
+    "lag_square_ema",
     "steering_step",
     "slope_square_ema",
 }

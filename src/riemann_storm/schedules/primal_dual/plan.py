@@ -149,12 +149,14 @@ def _steer(member: Member) -> None:
 
     direction_rms = stats.direction_norm / member.root_size
     update_share = state.composite_rate * direction_rms / rules.max_update(step, state.is_searching)
-    speed = history.cosine_speed(state.grad_cosine_ema, rules.tuning(state.is_searching).min_cosine)
+    # Only the loss has noise. Without one, the last cosine shows an overshoot sooner.
+    term_share = rules.term_share(stats.composed_grad_norm, stats.grad_norm)
+    cosine = lerp(state.grad_cosine_ema, stats.grad_cosine, term_share)
+    speed = history.cosine_speed(cosine, rules.tuning(state.is_searching).min_cosine)
     state.is_searching = state.is_searching and rules.goes_on_searching(
         step, state.kink_share_ema, state.dual_swing_ema, update_share
     )
     if not state.is_searching:
-        term_share = rules.term_share(stats.composed_grad_norm, stats.grad_norm)
         speed = min(speed, rules.balance_speed(imbalance, step))
         speed -= rules.annealing_speed(stats.kink_share, stats.dual_swing, term_share, step)
     if rules.is_at_rest(stats.grad_cosine, direction_rms):
