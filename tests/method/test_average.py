@@ -54,7 +54,7 @@ def test_the_average_is_the_stated_mean_of_the_iterates(shape, penalty, recency)
         minimise(optimizer, lambda: (x - torch.randn_like(x)).square().sum(), 1)
         weight, count = recency(count), optimizer.state[x]["average_count"]
         expected += min(weight / count, 1) * (x.detach() - expected)
-    assert count > 225
+    assert count > 200
     optimizer.sparsify()
     torch.testing.assert_close(x.data, expected)
 

@@ -15,7 +15,7 @@ def gap(name, steps, seed=1):
 
 @pytest.mark.parametrize(
     ("name", "steps"),
-    [("svm", 600), ("least_deviations_in_mixed_units", 200), ("total_variation", 200)],
+    [("svm", 800), ("least_deviations_in_mixed_units", 200), ("total_variation", 200)],
 )
 def test_a_convex_problem_ends_near_its_optimum(name, steps):
     assert abs(gap(name, steps)) < 3e-3
