@@ -57,6 +57,7 @@ RULES = {
     "steering": Rule(
         {"preconditioned.finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"
     ),
+    "significant lag": Rule({"recency.SIGNIFICANT_LAG": 0.0}, "fine_tune.py offline"),
     "minimum size": Rule({"preconditioned.rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule(
         {"preconditioned.rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "zero_start"

@@ -194,6 +194,12 @@ def test_dcp_load_reads_the_folders_of_version_4_directly(name, warm_steps):
     assert_opened_whole(optimizer, stored["optimizer"])
 
 
+def test_a_model_that_was_pickled_inside_a_framework_still_runs():
+    model, inputs, outputs = saved("model_during_fit_v4.pkl")
+    assert model._forward_pre_hooks
+    torch.testing.assert_close(model(inputs), outputs)
+
+
 def test_the_users_own_keys_are_not_renamed():
     """A parameter under ``PaperSchedule`` never had an ``age``, so that key is the user's."""
     stored, (_, optimizer) = saved("checkpoint_v3.pt")["optimizer"], build("mixed")

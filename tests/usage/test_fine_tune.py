@@ -75,7 +75,7 @@ def test_it_trains_offline_and_then_prunes_that_model_on_a_file(tmp_path, capsys
         return [float(figure) for figure in re.findall(r"([\d.]+)%", capsys.readouterr().out)]
 
     fine_tune.main(["--steps", "100", "--save", str(first := tmp_path / "first")])
-    assert accuracy_and_zeros()[0] > 85  # Seeds range from 88 to 96, and chance is 50.
+    assert accuracy_and_zeros()[0] > 90
     examples = fine_tune.english_or_python()[::4]
     rows = [kind + "\t" + text.replace('"', "'") for text, kind in examples]
     (path := tmp_path / "data.tsv").write_text("\n".join(["Art\tSatz", *rows]))

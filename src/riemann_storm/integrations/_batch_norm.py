@@ -132,3 +132,11 @@ def _copy_of(value: Any) -> Any:
     if type(value) is Tensor:
         return value.clone()
     return copy.copy(value) if type(value) is list else value
+
+
+class Recorder:
+    """A model that version 0.2.0 pickled during a run has hooks into this class. They are idle."""
+
+    def _enter(self, *_: object) -> None: ...
+
+    def _leave(self, *_: object) -> None: ...

@@ -197,7 +197,7 @@ class StoRADARMTrainer(Trainer):
 
 def _with_room(count: int, optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
     """Version 0.2.0 saved nothing of the last ``count`` parameters, so they start afresh."""
-    *others, last = saved["param_groups"]
+    *others, last = saved.get("param_groups", optimizer.param_groups)  # It may be flattened.
     if len(last["params"]) + count != len(optimizer.param_groups[-1]["params"]):
         return saved
     present = optimizer.state_dict()["param_groups"][-1]

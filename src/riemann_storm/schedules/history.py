@@ -18,6 +18,7 @@ class History:
     noise_ratio_ema: float = 0.0
     norm_growth_ema: float = 0.0
     average_lag_ema: float = 0.0
+    lag_square_ema: float = 0.0
     #: The latest value that was defined.
     preconditioner_scale: float = 0.0
 
@@ -59,6 +60,7 @@ def add_stats(ema: History, stats: StepStats[float], interval: int) -> None:
     ema.noise_ratio_ema = min(lerp(ema.noise_ratio_ema, stats.noise_ratio, weight), MAX_NOISE_RATIO)
     ema.norm_growth_ema = lerp(ema.norm_growth_ema, stats.norm_growth, EMA_WEIGHT)
     ema.average_lag_ema = lerp(ema.average_lag_ema, stats.average_lag_cosine, weight)
+    ema.lag_square_ema = lerp(ema.lag_square_ema, stats.average_lag_cosine**2, weight)
     ema.preconditioner_scale = stats.preconditioner_scale or ema.preconditioner_scale
 
 

@@ -1,5 +1,7 @@
 """The moving average of the weights. The newest point has the weight ``recency / count``."""
 
+import math
+
 from .history import History, chance_cosine
 
 #: The recency of weights that settle at a minimum.
@@ -11,6 +13,9 @@ DESCENT_RECENCY = 2.5
 DRIFTING_RECENCY = 13.0
 #: A network passes from the first to the second so that about this many steps stay in its average.
 NETWORK_AVERAGE_STEPS = 50.0
+#: The average lags if the mean of its cosine is over this share of the cosine's root mean square.
+#: Unlike a fixed threshold, that allows for noise that has few directions, as in PCA.
+SIGNIFICANT_LAG = 0.3
 
 
 def lag(ema: History, root_size: float) -> float:
@@ -18,7 +23,8 @@ def lag(ema: History, root_size: float) -> float:
 
     Noise scatters the points around the average, which would then lie downhill of them.
     """
-    return ema.average_lag_ema if ema.average_lag_ema > chance_cosine(root_size) / 2 else 0.0
+    significant = max(SIGNIFICANT_LAG * math.sqrt(ema.lag_square_ema), chance_cosine(root_size) / 2)
+    return ema.average_lag_ema if ema.average_lag_ema > significant else 0.0
 
 
 def usual_recency(count: float, *, is_penalised: bool, is_in_network: bool) -> float:

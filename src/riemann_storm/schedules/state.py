@@ -73,6 +73,3 @@ class AutoState(DualState, History, ScheduleState):
     dual_movement_ema: float = 0.0
     kink_share_ema: float = 0.0
     dual_swing_ema: float = 0.0
-
-    #: No rule reads this. It stays because a checkpoint of format 4 has it.
-    lag_square_ema: float = 0.0
