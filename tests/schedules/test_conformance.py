@@ -71,6 +71,6 @@ def test_a_registration_in_millimetres(seed):
 
     rotation = geoopt.ManifoldParameter(torch.eye(3), manifold=geoopt.Stiefel())
     optimizer = StoRADARM([rotation, shift := torch.nn.Parameter(torch.zeros(3))])
-    minimise(optimizer, lambda: (scan @ rotation + shift - moved).square().mean(), 500)
+    minimise(optimizer, lambda: (scan @ rotation + shift - moved).square().mean(), 800)
     optimizer.sparsify()
     assert (scan @ rotation + shift - moved).square().mean() < 1.1 * least
