@@ -100,6 +100,9 @@ RULES = {
     ),
     "spike clipping": Rule({"plain.adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
     "end of the descent's decay": Rule({"plain.adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
+    "penalty's share of eps": Rule(
+        {"smoothing.PENALTY_GRAD_SHARE": 0.0}, "constraints.py non_negativity_on_stiefel"
+    ),
     "balance": Rule({"primal_dual.rules.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
     "annealing": Rule({"primal_dual.rules.ANNEALING": 0.0}, "chebyshev_regression"),
     "Jacobian's diagonal": Rule(

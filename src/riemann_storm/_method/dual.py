@@ -121,4 +121,6 @@ def _measure_penalty(block: Block) -> None:
     if block.state.jacobian_diagonal is not None:
         block.must_be_finite.append(block.state.jacobian_diagonal.max()[None])
     if block.penalty_grad is not None:
-        block.must_be_finite.append(block.layout.norms(block.penalty_grad))
+        block.must_be_finite.append(norm := block.layout.norms(block.penalty_grad))
+        if block.plan.measures_penalty:
+            block.write_stat(COLUMN.penalty_grad_norm, norm)

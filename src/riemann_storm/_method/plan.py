@@ -130,6 +130,8 @@ class Plan(NamedTuple):
     mapped: MappedPlan | None = None
     #: This replaces the other numbers of the dual stage.
     rounds: Rounds | None = None
+    #: Whether to save the norm of the penalty's gradient.
+    measures_penalty: bool = False
     #: How many updates the step takes, all with the same gradient of the loss.
     iterations: int = 1
     #: This is not the last of them, so the dual stage takes no statistics.

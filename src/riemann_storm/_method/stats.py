@@ -25,8 +25,7 @@ class StepStats(NamedTuple, Generic[_Value]):
 
     #: ``|P D|``.
     direction_norm: _Value
-    #: Nothing uses this column of the saved format.
-    spare: _Value
+    penalty_grad_norm: _Value
     #: How far the masked weights were from their manifold. In flat space, 1 if a prox failed.
     violation: _Value
     #: A bound on the spectral norm of ``Z'Z - I``, where ``Z`` is the point before retraction.

@@ -49,6 +49,18 @@ def stability_eps(step_size: float, lr: float, smoothing: float, stretch: float)
     return 0.5 * DAMPING * stretch * lr * step_size / smoothing
 
 
+#: A constraint's gradient has no bound, and on a curved manifold it bends the objective. So this
+#: share of its root mean square is added to ``eps``.
+PENALTY_GRAD_SHARE = 0.7
+
+
+def curvature_eps(
+    step_size: float, rate: float, penalty_grad_norm: float, root_size: float
+) -> float:
+    """Return what a constraint on a manifold adds to ``eps``."""
+    return PENALTY_GRAD_SHARE * step_size / rate * penalty_grad_norm / root_size
+
+
 #: Entries on their way to zero would saturate if ``beta`` followed a falling ``lr`` faster than
 #: this share of ``1 / T``.
 LR_FOLLOWING = 0.06

@@ -165,10 +165,10 @@ ADDED = {
     "slope_square_ema",
 }
 # The columns of each version's statistics. The one without a name measured a rule that is gone.
-_STATS_3 = """direction_norm spare violation orthogonality_error - weights_checksum
+_STATS_3 = """direction_norm penalty_grad_norm violation orthogonality_error - weights_checksum
     is_subspace_loss is_constant structure zero_grad_rows grad_cosine noise_ratio
     preconditioner_scale norm_growth average_lag_cosine"""
-_STATS_2 = """direction_norm spare violation - is_subspace_loss grad_cosine noise_ratio
+_STATS_2 = """direction_norm penalty_grad_norm violation - is_subspace_loss grad_cosine noise_ratio
     preconditioner_scale norm_growth"""
 
 

@@ -34,11 +34,14 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
         )
         error = limits.predicted_orthogonality_error(state.orthogonality_error)
 
-    _limit(member, *_rate(member, mode, setting, persistence, has_penalty), persistence)
+    own_rate, warmup_growth = _rate(member, mode, setting, persistence, has_penalty)
+    _limit(member, own_rate, warmup_growth, persistence)
     # This is zeta, if this step's direction is as long as the last one.
     step_size = state.max_update_norm / max(state.clip_threshold, stats.direction_norm)
 
     eps = EPS
+    if penalty_norm := stats.penalty_grad_norm:
+        eps += smoothing.curvature_eps(step_size, own_rate, penalty_norm, member.root_size)
     damping = scaling.whitening_damping(has_penalty, state.noise_ratio_ema, step)
     if has_penalty:
         stretch = scaling.whitening_stretch(damping, member.rank)
@@ -47,7 +50,7 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
         smoothing.advance(
             state,
             lr=lr,
-            unit_step_size=step_size * (scale / (1 + EPS * scale)),
+            unit_step_size=step_size * (scale / (1 + eps * scale)),
             memory=max(memory, stretch),
             decay_speed=smoothing.smoothing_decay_speed(state.num_gradients, persistence),
         )
