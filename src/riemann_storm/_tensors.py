@@ -19,13 +19,6 @@ def counts_launches(device: torch.device) -> bool:
     return device.type != "cpu"
 
 
-def root(squares: Tensor, out: Tensor | None = None) -> Tensor:
-    """The square root. On some CPUs ``sqrt`` is several times slower than this, above all at 0."""
-    if counts_launches(squares.device):
-        return torch.sqrt(squares, out=out)
-    return torch.rsqrt(squares, out=out).reciprocal_()
-
-
 @functools.cache
 def _member_axes(ndim: int) -> tuple[int, ...]:
     return tuple(range(1, ndim))
@@ -65,14 +58,6 @@ def add_scaled_(stack: Tensor, other: Tensor, factor: Scalars) -> Tensor:
     if isinstance(factor, Tensor):
         return stack.addcmul_(other, factor)
     return stack.add_(other, alpha=factor)
-
-
-def lerp_into(out: Tensor | None, start: Tensor, end: Tensor, weight: Scalars) -> None:
-    """Interpolate into ``out``, or with None into ``start``."""
-    if out is not None and out.is_contiguous():  # Not every backend can write a strided ``out``.
-        torch.lerp(start, end, weight, out=out)
-    else:
-        (start if out is None else out.copy_(start)).lerp_(end, weight)
 
 
 def is_constant(factor: Scalars, value: float) -> bool:

@@ -76,6 +76,9 @@ class StoRADARM(Optimizer):
         model: a module whose buffers, such as BatchNorm statistics, are put back after that
             extra run, after a failed step, and after :meth:`preview`. Its layers also tell
             ``Sparsity`` on which axis their inputs lie.
+        fused: True takes fused kernels or raises: Numba's on a CPU, and ``torch.compile`` on an
+            accelerator. False takes plain torch. None takes Numba's for all but tiny problems.
+            The choice changes only the speed and the rounding, and no checkpoint holds it.
     """
 
     def __init__(
@@ -91,6 +94,7 @@ class StoRADARM(Optimizer):
         manifold: geoopt.Manifold | None = None,
         variance_reduction: bool = True,
         model: nn.Module | None = None,
+        fused: bool | None = None,
         **unknown: NoReturn,
     ) -> None:
         options.refuse_arguments(unknown)
@@ -103,6 +107,7 @@ class StoRADARM(Optimizer):
         self.variance_reduction = variance_reduction
         self._model = model
         self._build_helpers()
+        self.fused = fused
         schedule = AutoSchedule() if schedule is None else schedule
         defaults = {"lr": lr, "penalty": penalty, "schedule": schedule, "manifold": manifold}
         defaults |= {"weight_decay": weight_decay, "average": average, "pretrained": pretrained}
@@ -114,6 +119,18 @@ class StoRADARM(Optimizer):
         self._setup = SetupCache()
         self._stepper, self._preview = closures.Stepper(), Preview()
         self._low_rates = options.LowRates()
+
+    @property
+    def fused(self) -> bool | None:
+        """The constructor's argument, which may be set again at any time."""
+        return self._setup.fused
+
+    @fused.setter
+    def fused(self, fused: bool | None) -> None:
+        if not (fused is None or isinstance(fused, bool)):
+            raise TypeError(f"fused must be True, False or None, not {fused!r}.")
+        self._setup.fused = fused
+        self._setup.clear()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("variance_reduction", "_model")}
@@ -182,9 +199,7 @@ class StoRADARM(Optimizer):
 
         The step is already vectorised, and plans on the host, so ``torch.compile`` leaves it be.
         """
-        return torch_internals.never_compiled(
-            torch_internals.lean_step(func, Optimizer.profile_hook_step(func))
-        )
+        return torch_internals.never_compiled(Optimizer.profile_hook_step(func))
 
     def _groups(self) -> list[Group]:
         return self._setup.read_groups(self.param_groups)
@@ -285,7 +300,7 @@ class StoRADARM(Optimizer):
 
         The list prints as a table. Look at it first when a run goes badly.
         """
-        return summarise(self._groups(), self.state, self._setup.moved)
+        return summarise(self._groups(), self.state, self._setup)
 
     @torch.no_grad()
     def penalty_value(self) -> Tensor:

@@ -16,10 +16,11 @@ from sklearn.linear_model import Lasso, MultiTaskLasso
 from torch import nn
 
 from riemann_storm import L1, Composed, GroupL1, Prox, StoRADARM
+from riemann_storm._kernels.backends import Eager
 from riemann_storm._method import preconditioner
 from riemann_storm._method.block import Block
 from riemann_storm._method.layout import Layout, parts_of
-from riemann_storm._method.plan import Plan
+from riemann_storm._method.plan import Plan, StepKind
 from riemann_storm._method.state import State
 from riemann_storm.geometry import Euclidean
 
@@ -302,13 +303,13 @@ def test_the_preconditioner_is_positive_definite_and_whitens(shape):
     state.whitening_blocks = [
         preconditioner.initial_whitening(Euclidean(), torch.Size(shape), direction)[None]
     ]
-    block = Block(Euclidean(), Layout(parts_of((torch.Size(shape),))), [], state, None, None)
+    layout = Layout(parts_of((torch.Size(shape),)))
+    block = Block(Euclidean(), layout, Eager(layout), [], state, None, None)
 
     def times(vector, damping=None):
-        plan = Plan(
-            whitening_threshold=0.3, refresh_whitening=bool(damping), whitening_damping=damping
-        )
-        preconditioner.apply_(block, vector := vector.clone(), plan, 0.0)
+        plan = Plan(StepKind.PRECONDITIONED, whitening_threshold=0.3)
+        plan = plan._replace(refresh_whitening=bool(damping), whitening_damping=damping)
+        preconditioner.apply_(block, vector := vector.clone(), plan)
         return vector
 
     before, after = (torch.linalg.svdvals(m[0]) for m in (direction, times(direction, 0.01)))

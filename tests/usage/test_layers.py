@@ -158,7 +158,7 @@ def test_a_constraint_that_accelerate_has_dropped_is_restored():
     assert StoRADARM(layer.parameters()).summary()[0].manifold == "OrthogonalWeight"
 
 
-@pytest.mark.parametrize("name", ["betas", "eps", "momentum", "fused", "foreach"])
+@pytest.mark.parametrize("name", ["betas", "eps", "momentum", "foreach"])
 def test_an_option_of_adamw_is_explained(name):
     parameters = list(nn.Linear(2, 2).parameters())
     with pytest.raises(TypeError, match=f"no argument '{name}'. Remove it, because"):

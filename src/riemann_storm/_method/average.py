@@ -4,10 +4,9 @@ It belongs to the point that the last step left. The user may overwrite that poi
 torch does not record, so the step saves a checksum of the point's offset from the average.
 """
 
-import torch
 from torch import Tensor
 
-from .._kernels import plain as kernels
+from .._kernels import plain
 from .._tensors import Scalars
 from .block import Block
 from .stats import COLUMN
@@ -15,20 +14,17 @@ from .stats import COLUMN
 
 def weights_checksum(block: Block, x: Tensor, average: Tensor) -> Tensor:
     """One number for each member, which any edit of ``x`` changes, even a permutation."""
-    return block.layout.sums(kernels.checksums, x, average)
+    return block.kernels.run(plain.checksums, x, average)
 
 
 def include(block: Block, weight: Scalars) -> None:
     """Give the block's new point this weight in the average. New zeros start it afresh."""
     if (average := block.state.average) is None:
         return
-    is_fresh = any(member.newly_pruned for member in block.members)
-    weight = 1.0 if is_fresh else block.layout.spread(weight)
-    own = block.layout.sums(lambda x, old: kernels.average_(x, old, weight), block.x, average)
-    # It is kept rounded to float32, so that it outlasts a change of dtype.
-    block.write_stat(
-        COLUMN.weights_checksum, own if average.dtype is torch.float32 else own.float()
-    )
+    if any(member.newly_pruned for member in block.members):
+        weight = 1.0
+    checksums = block.kernels.run(plain.average_, average, block.x, weight=weight)
+    block.write_stat(COLUMN.weights_checksum, checksums)
 
 
 def finishing_point(block: Block) -> Tensor:
@@ -39,10 +35,7 @@ def finishing_point(block: Block) -> Tensor:
     x, state = block.x, block.state
     if state.average is None or not block.schedule_state.average_count or state.average.equal(x):
         return x
-    if (
-        weights_checksum(block, x, state.average).float()
-        != state.step_stats[:, COLUMN.weights_checksum]
-    ):
+    if weights_checksum(block, x, state.average) != state.step_stats[:, COLUMN.weights_checksum]:
         return x
     point = state.average.clone()
     if block.masked is None:

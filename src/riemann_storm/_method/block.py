@@ -1,13 +1,13 @@
 """The unit that the update works on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._kernels.plain import Piece
+from .._kernels.backends import Eager
 from ..geometry import Geometry
 from ..penalties import Term
 from .layout import Layout, Part
@@ -50,6 +50,7 @@ class Block:
 
     geometry: Geometry
     layout: Layout
+    kernels: Eager
     members: Sequence[Member]
     state: State
     x: Tensor
@@ -90,14 +91,6 @@ class Block:
         """Whether the retraction removes the update's normal part. Long updates are projected."""
         return self.plan.kind is StepKind.PRECONDITIONED and self.geometry.retracts_ambient_update
 
-    def pieces(self, gradient: Tensor, *others: Tensor | None) -> Iterator[tuple[Any, ...]]:
-        """Each ``Piece`` with this gradient, followed by the same rows of the other tensors."""
-        state, count = self.state, len(Piece._fields)
-        last = state.estimate if self.last_estimate is None else self.last_estimate
-        own = self.x, gradient, state.estimate, last, state.second_moment, self.penalty_grad
-        for rows in self.layout.pieces(*own, state.average, *others):
-            yield Piece._make(rows[:count]), *rows[count:]
-
     def tangent_(self, x: Tensor, vector: Tensor) -> Tensor:
         if not self.geometry.is_flat:
             for _, own, point in self.layout.stacks(vector, x):
@@ -107,7 +100,7 @@ class Block:
     def lengths(self, vector: Tensor) -> Tensor:
         """The norm of each member's tangent vector at ``x``."""
         if self.geometry.embedded:
-            return self.layout.norms(vector)
+            return self.kernels.norms(vector)
         return self.geometry.length(self.x, vector)
 
     def write_stat(self, column: int, values: Tensor, part: Part | None = None) -> None:

@@ -10,6 +10,7 @@ from .._determinism import deterministic_among_ranks
 from .._kernels import plain as kernels
 from .._tensors import Scalars, added, spread
 from ..penalties import Composed, Penalty, ProximalPenalty, Term
+from ..penalties.base import stack_axes
 from .block import Block
 from .splitting import SplitTerm
 
@@ -53,10 +54,15 @@ class Coupling:
     def multiplier(self, weights: DualWeights) -> Tensor:
         """``prox_{h*/w}((A(x) + beta y) / w)``: the maximiser of the dual subproblem."""
         v, layout = kernels.dual_point(self.dual, self.image, *weights), self.owner.layout
-        if layout.is_stack or self.penalty._is_entrywise():
-            return self.penalty._dual_step(v, weights.total)
-        for _, stack in layout.stacks(v):  # a penalty that packs is a projection, whatever w is
-            stack.copy_(self.penalty._dual_step(stack, 1.0))
+        if (ball := self.penalty._dual_ball()) is not None and ball[0]:
+            run, (dim, radius) = self.owner.kernels.run_on_groups, ball
+            for _, stack in layout.stacks(v):
+                run(kernels.onto_balls_, stack, stack_axes(dim, stack), radius)
+        elif layout.is_stack or self.penalty._is_entrywise():
+            v = self.penalty._dual_step(v, weights.total)
+        else:  # A penalty that packs is a projection, whatever w is.
+            for _, stack in layout.stacks(v):
+                stack.copy_(self.penalty._dual_step(stack, 1.0))
         return v
 
     def gap(self, weights: DualWeights, multiplier: Tensor) -> Tensor:

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._kernels import plain as kernels
-from .._tensors import added, is_constant, root, sums
+from .._kernels import plain
+from .._tensors import added, is_constant, sums
 from ..geometry import Stiefel
 from . import jacobian, masking, preconditioner
 from .block import Block
-from .periodic_stats import Collector, collect_stats
+from .periodic_stats import collect_stats
 from .plan import Plan, StepKind
 from .stats import COLUMN
 
@@ -53,16 +53,12 @@ def compute(block: Block) -> None:
 
 
 def _precondition_(block: Block, plan: Plan, direction: Tensor) -> None:
-    eps = block.layout.spread(plan.eps)
-    if plan.kind is StepKind.PRECONDITIONED:
-        preconditioner.apply_(block, direction, plan, eps)
-    else:
-        if plan.point_damping < 1 and isinstance(block.geometry, Stiefel):
-            preconditioner.whiten_points_(block.geometry, direction, plan.point_damping)
-        direction.div_(root(block.state.second_moment).add_(eps))  # type: ignore[arg-type]
+    if plan.point_damping < 1 and isinstance(block.geometry, Stiefel):
+        preconditioner.whiten_points_(block.geometry, direction, plan.point_damping)
+    preconditioner.apply_(block, direction, plan)
     # P leads out of the tangent space. Some retractions, and any under a mask, remove that part.
     if (zeros := block.masked) is not None:
-        direction.mul_(masking.free_entries(zeros, direction))
+        block.kernels.run(plain.mask_, direction, zeros)
     elif not block.is_ambient:
         block.tangent_(block.x, direction)
 
@@ -80,53 +76,48 @@ def _plain_direction(block: Block, plan: Plan) -> Tensor:
         gradient = total if penalty_grad is None else total.sub_(penalty_grad)
     elif block.previous_gradient is not None:
         estimate += _limited(block, plan, gradient - block.previous_gradient, gradient, None)
-    estimate.lerp_(gradient, block.layout.spread(plan.momentum_weight))
-
-    if not transported:
-        return tangent_with_penalty(block, block.x, estimate, learn=True)
-    if penalty_grad is not None:
-        estimate += penalty_grad
-    direction = _tangent_(block, block.x, estimate, learn=True).clone()
-    if penalty_grad is not None:
-        estimate -= penalty_grad
+    direction, weight = torch.empty_like(estimate), plan.momentum_weight
+    block.kernels.run(plain.momentum_, direction, estimate, gradient, penalty_grad, weight=weight)
+    _tangent_(block, block.x, direction, learn=True)
+    if transported and penalty_grad is not None:
+        plain.into(estimate, torch.sub, direction, penalty_grad)
+    elif transported:
+        estimate.copy_(direction)
     return direction
 
 
 def _nesterov_direction(block: Block, plan: Plan) -> Tensor:
-    """``D`` with Nesterov momentum. One pass updates both moments and takes the statistics."""
-    total, buffer = block.gradient, block.layout.buffers.direction
-    if block.geometry.is_flat and block.penalty_grad is None and block.masked is None:
-        out = torch.empty_like(total) if buffer is None else buffer  # It may be the user's own.
-    else:  # Replacing the gradient frees its copy, if it is one.
-        total, out = tangent_with_penalty(block, block.x, total, learn=True, out=buffer), None
-        block.gradient = total
+    """``D`` with Nesterov momentum. This updates both moments, and takes the statistics."""
+    run, total, penalty_grad = block.kernels.run, block.gradient, block.penalty_grad
+    estimate, second_moment = block.state.estimate, block.state.second_moment
+    if not (block.geometry.is_flat and penalty_grad is None and block.masked is None):
+        # Replacing the gradient frees its copy, if it is one.
+        total = block.gradient = tangent_with_penalty(block, block.x, total, learn=True)
     if plan.kind is StepKind.PRIMAL_DUAL:
-        _tangent_(block, block.x, block.state.estimate, learn=False)
-    layout, sizes, correction = block.layout, _gradient_sizes(block, plan, total), None
+        _tangent_(block, block.x, estimate, learn=False)
+
+    if (sizes := _gradient_sizes(block, plan, total)) is not None:
+        weight = plan.second_moment_weight
+        run(plain.second_moment_, second_moment, sizes, weight=weight, resolution=plan.resolution)
+    if any(member.plan.measures_slope for member in block.members):
+        slopes = run(plain.slopes, total, estimate, penalty_grad, second_moment)
+        block.write_stat(COLUMN.slope, slopes)
+    if plan.collects_stats:
+        collect_stats(block, total, plan.eps)
+    if plan.collects_stats and not is_constant(plan.sign_adaptation, 0.0):
+        run(
+            plain.adapt_to_signs_,
+            *(second_moment, total, estimate, penalty_grad),
+            rate=plan.sign_adaptation,
+            resolution=plan.resolution,
+            persistence=plan.persistence,
+        )
+
     if block.previous_gradient is not None:
-        correction = _tangent_correction(block, plan, total)
-    weight, square_weight = map(layout.spread, (plan.momentum_weight, plan.second_moment_weight))
-    collector = Collector(block, layout.spread(plan.eps)) if plan.collects_stats else None
-    sign_rate = layout.spread(plan.sign_adaptation) if plan.collects_stats else 0.0
-    resolution = layout.spread(plan.resolution)
-    measures_slope, slopes = any(member.plan.measures_slope for member in block.members), None
-
-    for piece, own_sizes, own_correction, own_out in block.pieces(total, sizes, correction, out):
-        if own_sizes is not None:
-            kernels.second_moment_(piece.second_moment, own_sizes, square_weight, resolution)
-        if measures_slope:
-            slopes = added(slopes, kernels.slopes(piece))
-        if collector is not None:
-            collector.add(piece)
-        if not is_constant(sign_rate, 0.0):
-            kernels.adapt_to_signs_(piece, sign_rate, resolution, layout.spread(plan.persistence))
-        kernels.momentum_(piece, own_correction, weight, own_out)
-
-    if slopes is not None:
-        block.write_stat(COLUMN.slope, layout.total(slopes))
-    if collector is not None:
-        collector.write()
-    return total if out is None else out
+        estimate += _tangent_correction(block, plan, total)
+    direction = torch.empty_like(estimate)
+    run(plain.nesterov_, direction, estimate, total, penalty_grad, weight=plan.momentum_weight)
+    return direction
 
 
 def _gradient_sizes(block: Block, plan: Plan, total: Tensor) -> Tensor | None:
@@ -138,14 +129,9 @@ def _gradient_sizes(block: Block, plan: Plan, total: Tensor) -> Tensor | None:
     return total
 
 
-def tangent_with_penalty(
-    block: Block, x: Tensor, gradient: Tensor, learn: bool = False, out: Tensor | None = None
-) -> Tensor:
-    """``tangent(x, gradient + penalty_grad)``, in ``out`` or else as a new tensor."""
-    if block.penalty_grad is not None:
-        total = torch.add(gradient, block.penalty_grad, out=out)
-    else:
-        total = gradient.clone() if out is None else out.copy_(gradient)
+def tangent_with_penalty(block: Block, x: Tensor, gradient: Tensor, learn: bool = False) -> Tensor:
+    """``tangent(x, gradient + penalty_grad)``, as a new tensor."""
+    total = gradient.clone() if block.penalty_grad is None else gradient + block.penalty_grad
     return _tangent_(block, x, total, learn)
 
 
@@ -172,7 +158,7 @@ def _limited(
     """
     if plan.max_correction is None:
         return change
-    layout, noise = block.layout, total - block.state.estimate
-    noise_norm = layout.norms(noise if penalty_grad is None else noise.sub_(penalty_grad))
-    ratio = plan.max_correction * noise_norm / layout.norms(change)
-    return change.mul_(layout.spread(ratio.nan_to_num_(1.0).clamp_(max=1)))
+    noise = total - block.state.estimate
+    noise_norm = block.kernels.norms(noise if penalty_grad is None else noise.sub_(penalty_grad))
+    ratio = plan.max_correction * noise_norm / block.kernels.norms(change)
+    return change.mul_(block.layout.spread(ratio.nan_to_num_(1.0).clamp_(max=1)))

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._kernels import plain
 from .._tensors import Scalars, added, norms, spread
-from ..penalties import ProximalPenalty, Term
+from ..penalties import Penalty, ProximalPenalty, Term
 from . import jacobian, mapped, splitting
 from .block import Block
 from .coupling import Coupling, DualWeights, MappedCoupling, couple, split_terms
@@ -30,6 +31,8 @@ def ascend(
     blocks: list[Block], terms: list[Term], parameters: Sequence[Tensor], is_ahead: bool
 ) -> None:
     """Give the blocks the gradient of their penalty, and move each ``y`` towards its ``u``."""
+    if not is_ahead and len(terms) == 1 and _ascend_l1(blocks[0], terms[0]):
+        return
     for block in blocks:
         for term in block.constraints:
             block.penalty_grad = added(block.penalty_grad, term.memory.dual)
@@ -58,6 +61,20 @@ def ascend(
         jacobian.sample_diagonal(blocks, composed)
     for block in blocks:
         _measure_penalty(block)
+
+
+def _ascend_l1(block: Block, term: Term) -> bool:
+    """Take the whole stage of a lone L1 term in one kernel. Return False for any other term."""
+    plan, dual = block.plan, block.state.duals[0].dual
+    ball = term._dual_ball() if isinstance(term, Penalty) else None
+    if ball is None or ball[0] or plan.rounds is not None or block.schedule_state.is_mask_fixed:
+        return False
+    if dual is None or dual.shape != block.x.shape:  # The term has replaced another.
+        return False
+    block.penalty_grad = torch.empty_like(dual)
+    numbers = {"beta": plan.smoothing, "bound": ball[1], "weight": plan.dual_weight}
+    block.kernels.run(plain.clipped_dual_, block.penalty_grad, dual, block.x, **numbers)
+    return True
 
 
 def _dual_step(coupling: Coupling, multiplier: Tensor, weight: Scalars, is_ahead: bool) -> None:

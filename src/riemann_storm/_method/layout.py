@@ -6,9 +6,9 @@ to know where a member ends, or to see it as a matrix, asks the layout.
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from itertools import accumulate, groupby, repeat, starmap
+from itertools import accumulate, groupby, repeat
 from typing import Any, NamedTuple
 
 import torch
@@ -53,49 +53,23 @@ def parts_of(shapes: Iterable[torch.Size]) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-class Buffers(NamedTuple):
-    """The tensors that a step works in. As an ``out`` argument, None stands for a new tensor."""
-
-    x: Tensor | None = None
-    gradient: Tensor | None = None
-    direction: Tensor | None = None
-    roots: Tensor | None = None
-
-
 class Layout:
     """Members of one shape, stacked along a new first axis."""
 
     is_stack = True
+    #: Whether the tensors hold all of each member, as opposed to one rank's shard.
+    is_whole = True
 
     def __init__(self, parts: Sequence[Part], most: float = math.inf, axis: int = 1) -> None:
         """``pieces`` cuts a tensor of more than ``most`` entries along this axis."""
         self.parts = parts
         #: The shape of the block's tensors.
         self.shape: tuple[int, ...] = (parts[0].size, *parts[0].shape)
-        self._axis = axis
-        self._pieces = math.ceil(math.prod(self.shape) / most) if axis < len(self.shape) else 1
-        self.buffers = Buffers()
-        #: The buffers' views of the parts and of the members, by the identity of the buffer.
-        self._kept_stacks: dict[int, list[Tensor]] = {}
-        self._kept_members: dict[int, list[Tensor]] = {}
-
-    def keep_buffers(self, dtype: torch.dtype, device: torch.device) -> None:
-        """Let all steps use the same buffers. In a small block, a view costs as much as a pass."""
-        buffers = [torch.empty(self.shape, dtype=dtype, device=device) for _ in Buffers._fields]
-        self._kept_stacks = {id(buffer): self.stored(buffer) for buffer in buffers}
-        self._kept_members = {id(buffer): self.members(buffer) for buffer in buffers}
-        self.buffers = Buffers(*buffers)
+        self._most, self._axis = most if axis < len(self.shape) else math.inf, axis
 
     def total(self, rows: Tensor) -> Tensor:
         """Add up, for each member, the numbers that the last axis has for its rows."""
         return rows
-
-    def sums(self, row_sums: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
-        """The ``total`` of a function of these tensors, which takes them piece by piece."""
-        if self._pieces <= 1:
-            return self.total(row_sums(*tensors))
-        # Adding up as we go leaves no small tensors between the large ones, to fragment the heap.
-        return self.total(functools.reduce(Tensor.add_, starmap(row_sums, self.pieces(*tensors))))
 
     def norms(self, tensor: Tensor) -> Tensor:
         return norms(tensor)
@@ -108,15 +82,10 @@ class Layout:
 
     def stored(self, tensor: Tensor) -> list[Tensor]:
         """Views of what the tensor holds of each part."""
-        return self._kept_stacks.get(id(tensor)) or self._view_parts(tensor)
-
-    def _view_parts(self, tensor: Tensor) -> list[Tensor]:
         return [tensor]
 
     def members(self, tensor: Tensor) -> list[Tensor]:
         """Views of what the tensor holds of each member."""
-        if kept := self._kept_members.get(id(tensor)):
-            return kept
         return [member for stack in self.stored(tensor) for member in stack.unbind()]
 
     def stacks(self, *tensors: Tensor) -> Iterable[tuple[Any, ...]]:
@@ -131,9 +100,9 @@ class Layout:
 
         Several operations on one piece find it in the CPU's cache, and need only small temporaries.
         """
-        if self._pieces <= 1:
+        if (count := round(tensors[0].numel() / self._most)) <= 1:
             return [tensors]
-        cut = (repeat(t) if t is None else t.chunk(self._pieces, self._axis) for t in tensors)
+        cut = (repeat(t) if t is None else t.chunk(count, self._axis) for t in tensors)
         return zip(*cut, strict=False)
 
 
@@ -190,7 +159,7 @@ class Packed(Layout):
             return values
         return values.index_select(0, self._owners).unsqueeze(1)
 
-    def _view_parts(self, tensor: Tensor) -> list[Tensor]:
+    def stored(self, tensor: Tensor) -> list[Tensor]:
         assert tensor.is_contiguous()
         first = tensor.storage_offset()
         return [

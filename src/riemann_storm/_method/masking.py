@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._kernels import plain
 from .block import Block, Member
 from .stats import COLUMN
 
@@ -18,35 +19,33 @@ _TOLERANCE, _MAX_ITERATIONS = 9e-4, 128
 _SMALL_ROOT_SIZE = 50.0
 
 
-def free_entries(zeros: Tensor, like: Tensor) -> Tensor:
-    """1 and 0 to multiply by. On a CPU, any use of the booleans is ten to forty times slower."""
-    return (~zeros).view(torch.uint8).to(like.dtype)
-
-
 def tangent_(block: Block, zeros: Tensor, x: Tensor, gradient: Tensor, learn: bool) -> Tensor:
     """Project on the tangent vectors that keep the zeros.
 
     The exact projection would take many rounds, alternating between the two conditions.
     The multiplier carries them over from step to step, so one is enough.
     """
-    gradient.mul_(free := free_entries(zeros, gradient))
+    block.kernels.run(plain.mask_, gradient, zeros)
     if (multiplier := block.state.mask_multiplier) is None:
         return gradient
     block.tangent_(x, gradient.add_(multiplier))
-    if learn:
-        multiplier.add_(gradient, alpha=-_MULTIPLIER_RATE).addcmul_(multiplier, free, value=-1)
-    return gradient.mul_(free)
+    if learn:  # The multiplier is 0 at the free entries.
+        block.kernels.run(plain.mask_, multiplier.add_(gradient, alpha=-_MULTIPLIER_RATE), ~zeros)
+    block.kernels.run(plain.mask_, gradient, zeros)
+    return gradient
 
 
 def restore_(block: Block, zeros: Tensor) -> None:
     """Set the zeros in ``x``, and move the other entries back towards the manifold."""
-    x, last_correction, free = block.x, block.state.last_correction, free_entries(zeros, block.x)
-    x.mul_(free).add_(0.0)  # adding zero turns -0.0 into 0.0
+    x, last_correction = block.x, block.state.last_correction
+    block.kernels.run(plain.mask_, x, zeros)
     if last_correction is None:
         return
     start, iterations = x.clone(), list(map(_next_iterations, block.members))
-    is_pruned = any(member.newly_pruned for member in block.members)
-    x.add_(last_correction.mul_(free) if is_pruned else last_correction, alpha=_WARM_START)
+    if is_pruned := any(member.newly_pruned for member in block.members):
+        block.kernels.run(plain.mask_, last_correction, zeros)
+    x.add_(last_correction, alpha=_WARM_START)
+    free = (~zeros).view(torch.uint8).to(x.dtype)  # A CPU converts bytes far faster than booleans.
     for part, stack, own in block.layout.stacks(x, free):
         violation = block.geometry.restore_(stack, own, max(iterations[part.members]))
         if violation is not None:

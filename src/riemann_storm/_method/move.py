@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._kernels import plain
 from .._tensors import add_scaled_, is_constant, norms
 from . import average, masking, splitting
 from .block import Block
@@ -27,7 +28,7 @@ def take(block: Block, remember: bool) -> None:
     if start is not None:
         if block.start is not None and block.start is not block.x:
             start.copy_(block.start)
-        length = block.layout.norms(start.sub_(block.x))
+        length = block.kernels.norms(start.sub_(block.x))
     assert length is not None
     block.write_stat(COLUMN.move_norm, length)
     average.include(block, block.plan.average_weight)
@@ -52,23 +53,24 @@ def update_weights(block: Block, start: Tensor | None) -> Tensor | None:
     direction, norm, length = block.direction, block.direction_norm, None
     assert direction is not None and norm is not None
     if is_constant(plan.max_update_norm, math.inf):
-        factor = layout.spread(size := -plan.step_size)
+        size = -plan.step_size
     else:
         size = torch.div(-plan.max_update_norm, norm.clamp_min(plan.clip_threshold))
         if block.slope is not None:
             _measure_descent(block, block.slope, -size, norm)
-        factor = geometry.clip_per_point(x, direction, layout.spread(size), plan.norm_bound)
     block.direction = block.slope = None
     if geometry.is_flat and is_constant(plan.weight_decay_factor, 1.0):
-        add_scaled_(x, direction, factor)
+        add_scaled_(x, direction, layout.spread(size))
         length = (size * norm).abs_()
     elif geometry.is_flat:
-        add_scaled_(direction.mul_(factor), x, layout.spread(plan.weight_decay_factor - 1))
-        length = layout.norms(direction)
-        x += direction
+        decay = plan.weight_decay_factor - 1
+        length = block.kernels.run(plain.decay_, x, direction, factor=size, decay=decay).sqrt_()
     elif block.masked is not None:
-        add_scaled_(x, direction, factor)
+        add_scaled_(x, direction, layout.spread(size))
     else:
+        factor = layout.spread(size)
+        if not (geometry.embedded or is_constant(plan.max_update_norm, math.inf)):
+            factor = geometry.clip_per_point(x, direction, factor, plan.norm_bound)
         direction.mul_(factor)
         length = None if geometry.embedded else block.lengths(direction)
         _retract_(block, direction)

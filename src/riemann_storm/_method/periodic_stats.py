@@ -3,59 +3,32 @@
 import torch
 from torch import Tensor
 
-from .._kernels import plain as kernels
-from .._kernels.plain import Piece
-from .._tensors import Scalars, added
+from .._kernels import plain
+from .._tensors import Scalars
 from .block import Block
 from .stats import COLUMN
 
 
-class Collector:
-    """Adds up the statistics piece by piece, so that they can share a pass with other work."""
-
-    def __init__(self, block: Block, eps: Scalars = 0.0) -> None:
-        """``eps`` broadcasts against the block's tensors."""
-        self._block, self._eps = block, eps
-        self._names: list[str] = []
-        self._sums: Tensor | None = None
-        self._has_no_penalty = None
-        if block.penalty_grad is not None:
-            self._penalty_norm = block.layout.norms(block.penalty_grad)
-            self._has_no_penalty = block.layout.spread(self._penalty_norm == 0)
-
-    def add(self, piece: Piece) -> None:
-        self._names, rows = kernels.statistics(piece, self._eps, self._has_no_penalty)
-        self._sums = added(self._sums, rows)
-
-    def write(self) -> None:
-        """Save the statistics, once all pieces have been added."""
-        assert self._sums is not None
-        block = self._block
-        total = dict(zip(self._names, block.layout.total(self._sums).unbind(), strict=True))
-
-        def cosine(name: str) -> Tensor:
-            return total[name] / (total[f"{name} a"].sqrt() * total[f"{name} b"].sqrt())
-
-        grad_cosine = cosine("gradients")
-        noise_ratio = scale = norm_growth = average_lag = torch.zeros_like(grad_cosine)
-        if "lag" in total:
-            average_lag = cosine("lag")
-        if "growth" in total:
-            norm_growth = -total["growth"] / total["largest growth"]
-        if "change" in total:
-            noise_ratio = total["change"] / self._penalty_norm.square()
-        if "penalty" in total:
-            scale = total["scaled penalty"] / total["penalty"]
-            # A few entries in large units must not speak for all.
-            scaled_ratio = total["entries"] / (scale * self._penalty_norm).square_()
-            noise_ratio = torch.minimum(noise_ratio, scaled_ratio)
-        findings = torch.stack([grad_cosine, noise_ratio, scale, norm_growth, average_lag], 1)
-        block.state.step_stats[:, COLUMN.grad_cosine :] = findings.nan_to_num_(0, 0, 0)
+def collect_stats(block: Block, gradient: Tensor, eps: Scalars = 0.0) -> None:
+    """Take the statistics, before the estimate is updated. ``gradient`` is ``F``."""
+    state = block.state
+    last = state.estimate if block.last_estimate is None else block.last_estimate
+    tensors = block.x, gradient, last, block.penalty_grad, state.second_moment, state.average
+    save(block, block.kernels.run(plain.statistics, *tensors, eps=eps))
 
 
-def collect_stats(block: Block, gradient: Tensor) -> None:
-    """Take the statistics in a pass of their own. ``gradient`` is ``F``."""
-    collector = Collector(block)
-    for (piece,) in block.pieces(gradient):
-        collector.add(piece)
-    collector.write()
+def save(block: Block, totals: Tensor) -> None:
+    """Save the statistics, given a row of ``totals`` for each of the kernel's sums."""
+    state, sums = block.state, plain.Sums(*totals.unbind())
+    grad_cosine = sums.agreement / (sums.scaled_gradient.sqrt() * sums.scaled_last.sqrt())
+    average_lag = sums.lag / (sums.offset.sqrt() * sums.gradient.sqrt())
+    norm_growth = -sums.growth / sums.largest_growth
+    noise_ratio, scale = sums.change / sums.penalty, sums.penalty_over_roots
+    if block.penalty_grad is not None and state.second_moment is not None:
+        # While the penalty has no gradient, that of the loss stands in.
+        stand_in = sums.gradient_over_roots / sums.gradient
+        scale = torch.where(sums.penalty == 0, stand_in, scale / sums.penalty)
+        # A few entries in large units must not speak for all.
+        noise_ratio = noise_ratio.minimum(sums.entries / (scale * sums.penalty.sqrt()).square_())
+    findings = torch.stack([grad_cosine, noise_ratio, scale, norm_growth, average_lag], 1)
+    state.step_stats[:, COLUMN.grad_cosine :] = findings.nan_to_num_(0, 0, 0)

@@ -11,17 +11,16 @@ diagonal ``W``, between 0 and 1, takes such entries out of the mixing.
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._kernels.plain import EPS
-from .._tensors import Scalars, identity, norms, panels, root, spread
+from .._kernels import plain
+from .._tensors import identity, norms, panels, spread, times
 from ..geometry import Geometry
 from .block import Block
 from .layout import Part
-from .plan import Plan
+from .plan import Plan, StepKind
 
 _ROOT_ROUNDS = 4
 
@@ -55,20 +54,21 @@ def _empty_stack(shape: torch.Size) -> Tensor:
     return torch.empty(0, *shape, device="cpu")
 
 
-def apply_(block: Block, direction: Tensor, plan: Plan, eps: Scalars) -> None:
+def apply_(block: Block, direction: Tensor, plan: Plan) -> None:
     """Multiply by ``P``, with ``1 / S = sqrt(second_moment) + eps``."""
-    is_whitened = any(blocks is not None for blocks in block.state.whitening_blocks)
-    if is_whitened and plan.refresh_whitening:
-        _refresh_whitening(block, direction, plan, eps)
-    for piece, second_moment in block.layout.pieces(direction, block.state.second_moment):
-        roots = root(second_moment, block.layout.buffers.roots)
-        if not is_whitened:
-            piece.div_(roots.add_(eps))
-            continue
-        piece.mul_(half := (roots + eps).rsqrt_())
-        for panelled in _matrices(block, piece, roots, plan.whitening_threshold):
-            _whiten_(panelled)
-        piece.mul_(half)
+    state = block.state
+    is_whitened = any(blocks is not None for blocks in state.whitening_blocks)
+    if not (is_whitened and plan.kind is StepKind.PRECONDITIONED):
+        block.kernels.run(plain.scale_, direction, state.second_moment, eps=plan.eps)
+        return
+    if plan.refresh_whitening:
+        _refresh_whitening(block, direction, plan)
+    for piece, second_moment in block.layout.pieces(direction, state.second_moment):
+        shares, halves = _half_scale_(block, piece, second_moment, plan)
+        block.kernels.run(plain.split_, piece, shares, halves, threshold=plan.whitening_threshold)
+        for _, rows, blocks in _matrices(block, halves):
+            _multiply_(rows, blocks)
+        piece.addcmul_(shares, halves)
 
 
 def whiten_points_(geometry: Geometry, direction: Tensor, damping: float) -> None:
@@ -84,87 +84,71 @@ def whiten_points_(geometry: Geometry, direction: Tensor, damping: float) -> Non
     vectors.copy_(whitened.mul_(lengths / norms(whitened).view(-1, 1, 1)).nan_to_num_(0, 0, 0))
 
 
-class _Matrices(NamedTuple):
-    """Some rows of the matrices of one part, with what their whitening needs."""
+def _half_scale_(
+    block: Block, direction: Tensor, second_moment: Tensor, plan: Plan
+) -> tuple[Tensor, Tensor]:
+    """Multiply by ``S^(1/2)``. Return the second moment's roots over their row's mean, and that."""
+    shares, halves = torch.empty_like(direction), torch.empty_like(direction)
+    block.kernels.run(plain.half_scale_, direction, shares, halves, second_moment, eps=plan.eps)
+    for _, rows, _ in _matrices(block, shares):
+        block.kernels.run_on_groups(plain.over_means_, rows, (2,))
+    return shares, halves
 
-    part: Part
-    rows: Tensor
-    #: ``W`` is these over their ``limit``, which saves a pass.
-    shares: Tensor
-    limit: float
-    #: ``L``.
-    blocks: Tensor
 
-
-def _matrices(block: Block, piece: Tensor, roots: Tensor, threshold: float) -> Iterator[_Matrices]:
-    """Go through the parts that are whitened. This overwrites ``roots``."""
-    layout = block.layout
-    for part, *stacks in layout.stacks(piece, roots):
-        if (blocks := block.state.whitening_blocks[layout.parts.index(part)]) is None:
-            continue
-        rows, shares = (stack.flatten(2) for stack in stacks)
-        if row_axis(part.shape) == 2:
-            rows, shares = rows.mT, shares.mT
-        columns = rows.shape[2]
-        shares.div_(shares.sum(2, keepdim=True).clamp_min_(columns * EPS))
-        shares.clamp_max_(limit := threshold / columns)
-        yield _Matrices(part, rows, shares, limit, part.own_of(blocks))
+def _matrices(block: Block, tensor: Tensor) -> Iterator[tuple[Part, Tensor, Tensor]]:
+    """Each part that is whitened, with its rows of the tensor, and with its ``L``."""
+    for part, stack in block.layout.stacks(tensor):
+        if (blocks := block.state.whitening_blocks[block.layout.parts.index(part)]) is not None:
+            rows = stack.flatten(2)
+            yield part, rows.mT if row_axis(part.shape) == 2 else rows, part.own_of(blocks)
 
 
 def _in_panels(rows: Tensor, blocks: Tensor) -> Tensor:
-    """The rows with an axis for any panels, as a view unless the last one must be filled up."""
+    """The rows with an axis for the panels, as a view unless the last one must be filled up."""
     _, count, width, _ = blocks.shape
-    if count == 1:
-        return rows
     if missing := count * width - rows.shape[2]:
         rows = torch.nn.functional.pad(rows, (0, missing))
     return rows.view(*rows.shape[:2], count, width).transpose(1, 2)
 
 
-def _weighted(rows: Tensor, shares: Tensor) -> Tensor:
-    """``rows * shares``, as one batch of all the members' panels."""
-    if rows.ndim == 3:
-        return rows * shares
-    return torch.mul(rows, shares, out=rows.new_empty(rows.shape)).flatten(0, 1)
-
-
-def _whiten_(matrices: _Matrices) -> None:
-    _, rows, shares, limit, blocks = matrices
+def _multiply_(rows: Tensor, blocks: Tensor) -> None:
+    """Multiply the rows by ``L``."""
     _, count, width, _ = blocks.shape
-    panelled = _in_panels(rows, blocks), _in_panels(shares, blocks)
-    weighted = _weighted(*panelled)
-    change = torch.baddbmm(weighted, weighted, blocks.flatten(0, 1), beta=-1)
-    if count > 1:
-        change = change.view(panelled[0].shape)
-        if count * width == rows.shape[2]:
-            rows, shares = panelled
-        else:
-            change = change.transpose(1, 2).flatten(2)[..., : rows.shape[2]]
-    rows.addcmul_(change, shares, value=limit**-2)
+    if count == 1:
+        rows.copy_(times(rows, blocks.squeeze(1)))
+        return
+    product = (panelled := _in_panels(rows, blocks)) @ blocks
+    if count * width == rows.shape[2]:
+        panelled.copy_(product)
+    else:
+        rows.copy_(product.transpose(1, 2).flatten(2)[..., : rows.shape[2]])
 
 
-def _refresh_whitening(block: Block, direction: Tensor, plan: Plan, eps: Scalars) -> None:
+def _refresh_whitening(block: Block, direction: Tensor, plan: Plan) -> None:
     """``L = ((1 - p) C + p I)^(-1/2)``, for the Gram matrix ``C`` of ``W S^(1/2) D``.
 
     ``C`` is scaled so that its eigenvalues would have a mean of 1 without ``W``.
     """
-    found: dict[int, tuple[_Matrices, Tensor]] = {}
+    norm, found = None, {}
     for piece, second_moment in block.layout.pieces(direction, block.state.second_moment):
-        roots = root(second_moment)
-        scaled = (roots + eps).rsqrt_().mul_(piece)
-        for own in _matrices(block, scaled, roots, plan.whitening_threshold):
-            weighted = _weighted(*(_in_panels(t, own.blocks) for t in (own.rows, own.shares)))
-            earlier, norm = found.get(key := own.part.members.start), norms(own.rows)
-            own.blocks.flatten(0, 1).baddbmm_(weighted.mT, weighted, beta=int(earlier is not None))
-            found[key] = own, norm if earlier is None else norm.hypot_(earlier[1])
-    for (part, rows, _, limit, blocks), norm in found.values():
+        shares, halves = _half_scale_(block, scaled := piece.clone(), second_moment, plan)
+        own, is_first = block.kernels.norms(scaled), norm is None
+        norm = own if norm is None else norm.hypot_(own)
+        block.kernels.run(plain.split_, scaled, shares, halves, threshold=plan.whitening_threshold)
+        del scaled, shares
+        for part, rows, blocks in _matrices(block, halves):
+            weighted = _in_panels(rows, blocks).flatten(0, 1)
+            blocks.flatten(0, 1).baddbmm_(weighted.mT, weighted, beta=int(not is_first))
+            found[part.members.start] = part, blocks, rows.shape[2]
+    assert norm is not None
+    # The square of this factor could leave the range of float32.
+    units = norm.reciprocal_().nan_to_num_(0, 0, 0)
+    for part, blocks, columns in found.values():
         if isinstance(damping := plan.whitening_damping, Tensor):
             damping = damping[part.own_members].view(-1, 1, 1, 1)
-        # The square of this factor could leave the range of float32.
-        unit = torch.div(math.sqrt(rows.shape[2]) / limit, norm).nan_to_num_(0, 0, 0)
-        gram = blocks.mul_(unit := spread(unit, blocks)).mul_(unit)
-        eye = identity(gram)
-        blocks.copy_(_inverse_root(gram.lerp_(eye, damping).flatten(0, 1), eye).view_as(blocks))
+        unit = spread(units[part.own_members], blocks) * math.sqrt(columns)
+        gram = blocks.mul_(unit).mul_(unit).lerp_(eye := identity(blocks), damping)
+        blocks.copy_(_inverse_root(gram.flatten(0, 1), eye).view_as(blocks))
     block.layout.share(block.state.whitening_blocks)
 
 

@@ -1,7 +1,7 @@
 """What the optimizer tells its user."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
@@ -62,6 +62,8 @@ class ParameterSummary:
             also be "frozen", "not started", "paper", or "new head" beside pretrained weights.
         zeros: the share of entries that are exactly zero just now.
         step: how far the last step moved the weights, over their norm.
+        kernels: "Numba", "torch.compile" or "torch", as ``fused`` has chosen them. It is None until
+            this optimizer has stepped the parameter.
     """
 
     name: str
@@ -72,6 +74,7 @@ class ParameterSummary:
     mode: str
     zeros: float
     step: float
+    kernels: str | None = field(default=None, compare=False)
 
 
 class Summary(list[ParameterSummary]):
@@ -79,15 +82,15 @@ class Summary(list[ParameterSummary]):
 
     def __repr__(self) -> str:
         texts = dict.fromkeys(["name", "shape", "manifold", "penalty", "pretrained", "mode"], "")
-        return _table(self, texts | {"zeros": ".1%", "step": ".1e"})
+        return _table(self, texts | {"zeros": ".1%", "step": ".1e", "kernels": ""})
 
 
 def _table(rows: Sequence[object], formats: dict[str, str]) -> str:
     """The columns that have a format hold numbers, and are aligned on the right."""
     columns = []
-    for field, spec in formats.items():
-        cells = ["parameter" if field == "name" else field]
-        cells += [format(getattr(row, field), spec) for row in rows]
+    for name, spec in formats.items():
+        cells = ["parameter" if name == "name" else name]
+        cells += [format(getattr(row, name), spec) for row in rows]
         width = max(map(len, cells))
         columns.append([cell.rjust(width) if spec else cell.ljust(width) for cell in cells])
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

@@ -1,6 +1,5 @@
 """Every use of something that torch does not promise, each with a fallback."""
 
-import functools
 import signal
 import sys
 import threading
@@ -15,8 +14,6 @@ from torch.optim import Optimizer
 
 _copy_many = getattr(torch, "_foreach_copy_", None)
 _flatten = getattr(torch._utils, "_flatten_dense_tensors", None)
-_untracked = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", None)
-_count_dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", None)
 
 # The signal module wraps these in conversions to enums, which cost a tenth of a small step.
 _signals = sys.modules.get("_signal", signal)
@@ -41,18 +38,6 @@ class Uninterrupted:
             _signals.signal(signal.SIGINT, self._handler)
             if self._held is not None:
                 self._handler(*self._held)
-
-
-def without_autograd() -> AbstractContextManager[object]:
-    """A context in which operations skip autograd's bookkeeping, which ``no_grad`` still does.
-
-    That saves a tenth of a small step. Views are then not tracked, and a write does not raise a
-    tensor's version, so the caller must do that. A dispatch mode, such as a counter of operations,
-    would be shown other operations than it expects, so under one nothing is skipped.
-    """
-    if _untracked is None or _count_dispatch_modes is None or _count_dispatch_modes():
-        return nullcontext()
-    return _untracked()
 
 
 def flattened(tensors: Sequence[Tensor]) -> Tensor:
@@ -84,31 +69,6 @@ def map_leaves(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:
 def version_of(tensor: Tensor) -> int:
     """A number that changes when the tensor is written in place, or else always 0."""
     return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
-
-
-def lean_step(step: Callable[..., Any], observed: Callable[..., Any]) -> Callable[..., Any]:
-    """A step that enters torch's ``observed`` wrapper only while a hook or a profiler is active.
-
-    The wrapper's profiler label alone costs a tenth of a step on a small matrix. If the hooks
-    cannot be found, the wrapper is always entered.
-    """
-    module = sys.modules[Optimizer.__module__]
-
-    @functools.wraps(step)
-    def lean(self: Any, *args: Any, **kwargs: Any) -> Any:
-        try:
-            is_observed = (
-                self._optimizer_step_pre_hooks
-                or self._optimizer_step_post_hooks
-                or module._global_optimizer_pre_hooks
-                or module._global_optimizer_post_hooks
-                or torch.autograd._profiler_enabled()
-            )
-        except AttributeError:
-            is_observed = True
-        return (observed if is_observed else step)(self, *args, **kwargs)
-
-    return lean
 
 
 def never_compiled(method: Callable[..., Any]) -> Callable[..., Any]:

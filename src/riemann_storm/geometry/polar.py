@@ -48,7 +48,7 @@ def _limits(columns: int, dtype: torch.dtype, multiple: float) -> list[float]:
     return [(allowed / abs(2 * _SERIES[power - 1])) ** (1 / power) for power in powers]
 
 
-def _products_for(error: float, z: Tensor) -> int:
+def products_for(error: float, z: Tensor) -> int:
     """The products that ``_correction`` needs where ``|E| <= error``, or 0 if that is too many."""
     limits = _limits(z.shape[2], z.dtype, _AIM)
     return next((count for count, limit in enumerate(limits, 1) if error <= limit), 0)
@@ -56,7 +56,7 @@ def _products_for(error: float, z: Tensor) -> int:
 
 def polar_step_(x: Tensor, move: Tensor, error: float) -> bool:
     """``x <- polar(x + move)``, given a bound on ``|E|``. If that is too large, return False."""
-    if products := _products_for(error, x):
+    if products := products_for(error, x):
         excess = defect(x.add_(move))
         _correct_(x, _correction(excess, torch.bmm(excess, excess), products))
     return bool(products)
@@ -69,11 +69,11 @@ def guarded_polar_step_(x: Tensor, move: Tensor, guess: float) -> tuple[Tensor, 
     """
     z = x + move
     excess, square, found = _measured(z)
-    products, left = _products_for(guess, z), found
+    products, left = products_for(guess, z), found
     if not 0 < products <= _MOST_IN_ONE_ROUND:
         _correct_(z, _correction(excess, square, 1))
         excess, square, left = _measured(z)
-        products = _products_for(_CUBIC * min(guess, 1.0) ** 3, z)
+        products = products_for(_CUBIC * min(guess, 1.0) ** 3, z)
         # What is left tells the error better, but must not hide that one round would be too few.
         least = found.clamp_max_(_limits(z.shape[2], z.dtype, _TOLERANCE)[_MOST_IN_ONE_ROUND - 1])
         found = torch.maximum(least, (left / _CUBIC).pow_(1 / 3))

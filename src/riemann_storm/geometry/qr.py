@@ -10,8 +10,8 @@ from .._tensors import PANEL_WIDTH, identity, panels, times
 CHOLESKY_MAX_NORM = 8.5
 #: No move this short can make a matrix singular, whether it is tangent or not.
 SAFE_NORM = 0.6
-# A tangent move makes every pivot 1 or more. A much smaller one shows a move that was not tangent.
-_LEAST_PIVOT = 0.25
+#: A tangent move makes every pivot 1 or more. A much smaller one shows that a move was not tangent.
+LEAST_PIVOT = 0.25
 # Factorising thousands of tiny matrices one by one is slower than arithmetic along the batch.
 _TINY_ENTRIES, _MANY = 36, 256
 # CUDA's linalg.qr forms each Q of a batch by a call of its own, which tells from this many on.
@@ -41,7 +41,7 @@ def orthonormalise_into(x: Tensor, z: Tensor, norm_bound: float) -> None:
     if norm_bound <= SAFE_NORM:
         x.copy_(q)
     else:  # with weights of 0 and 1 this is exact, and far faster than torch.where
-        is_sound = pivots.amin(1, keepdim=True).unsqueeze(1) > _LEAST_PIVOT
+        is_sound = pivots.amin(1, keepdim=True).unsqueeze(1) > LEAST_PIVOT
         x.lerp_(q.nan_to_num_(0, 0, 0), is_sound.to(x.dtype))
 
 

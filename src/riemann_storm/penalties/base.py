@@ -39,6 +39,10 @@ class Penalty(ABC):
         ``weight`` holds each member's ``w``.
         """
 
+    def _dual_ball(self) -> tuple[tuple[int, ...], float] | None:
+        """If the dual step projects groups on 2-norm balls of one radius: their axes, and that."""
+        return None
+
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor | None:
         """Where the prox of ``w h`` at ``w v`` is zero; None if ``h`` makes no zeros."""
         return None
@@ -166,6 +170,11 @@ def axes_of(dim: int | Sequence[int]) -> tuple[int, ...]:
     if not axes or not all(isinstance(axis, Integral) for axis in axes):
         raise TypeError(f"dim must be an integer or a tuple of integers, not {dim!r}.")
     return tuple(int(axis) for axis in axes)
+
+
+def stack_axes(dim: tuple[int, ...], stack: Tensor) -> tuple[int, ...]:
+    """The axes of a stack that are these axes of its members."""
+    return tuple(axis % (stack.ndim - 1) + 1 for axis in dim)
 
 
 def distinct_axes(name: str, dim: tuple[int, ...], shape: torch.Size) -> tuple[int, ...]:

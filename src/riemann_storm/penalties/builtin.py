@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.plain import onto_balls_
 from .._tensors import Scalars, norms, spread, widest
-from .base import ScaledPenalty, axes_of, distinct_axes
+from .base import ScaledPenalty, axes_of, distinct_axes, stack_axes
 from .simplex import as_rows, onto_simplex
 
 
@@ -39,6 +40,9 @@ class L1(_Shrinking):
     def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
         bound = self._strength_for(v)
         return v.clamp_(-bound, bound)
+
+    def _dual_ball(self) -> tuple[tuple[int, ...], float] | None:
+        return ((), self._strength) if isinstance(self._strength, float) else None
 
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         return v.abs() <= self._strength_for(v)
@@ -67,12 +71,14 @@ class GroupL1(_Shrinking):
         self.dim = axes_of(dim)
 
     def _norms_and_bounds(self, stack: Tensor) -> tuple[Tensor, Any]:
-        axes = [axis % (stack.ndim - 1) + 1 for axis in self.dim]
-        lengths = torch.linalg.vector_norm(stack, dim=axes, keepdim=True)
-        bounds = self._strength_for(stack)
-        if isinstance(bounds, Tensor) and bounds.ndim < stack.ndim - 1:
-            bounds = bounds.expand(self._group_shape(stack.shape[1:])).reshape(lengths.shape[1:])
-        return lengths, bounds
+        axes = stack_axes(self.dim, stack)
+        return torch.linalg.vector_norm(stack, dim=axes, keepdim=True), self._bounds(stack)
+
+    def _bounds(self, stack: Tensor) -> Any:
+        bounds, shape = self._strength_for(stack), stack.shape[1:]
+        if isinstance(bounds, Tensor) and bounds.ndim < len(shape):
+            return bounds.expand(self._group_shape(shape)).reshape(self._group_shape(shape, True))
+        return bounds
 
     def _group_shape(self, shape: torch.Size, keepdim: bool = False) -> tuple[int, ...]:
         axes = {axis % len(shape) for axis in self.dim}
@@ -87,7 +93,11 @@ class GroupL1(_Shrinking):
         return (bounds * lengths).sum()
 
     def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
-        return _into_ball(v, *self._norms_and_bounds(v))
+        onto_balls_(v, stack_axes(self.dim, v), self._bounds(v))
+        return v
+
+    def _dual_ball(self) -> tuple[tuple[int, ...], float] | None:
+        return (self.dim, self._strength) if isinstance(self._strength, float) else None
 
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         lengths, bounds = self._norms_and_bounds(v)
@@ -110,8 +120,9 @@ class L2(_Shrinking):
         return self._strength_for(stack) * norms(stack).sum()
 
     def _dual_step(self, v: Tensor, weight: Scalars) -> Tensor:
-        lengths = spread(norms(v), v)
-        return _into_ball(v, lengths, self._strength_for(v))
+        stack = v if v.ndim > 1 else v.unsqueeze(1)
+        onto_balls_(stack, tuple(range(1, stack.ndim)), self._strength_for(v))
+        return v
 
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         lengths = spread(norms(v), v)
@@ -232,8 +243,3 @@ class Hinge(ScaledPenalty):
 
     def _settings(self) -> dict[str, Any]:
         return {"margin": self.margin}
-
-
-def _into_ball(v: Tensor, lengths: Tensor, radius: Any) -> Tensor:
-    """Project ``v``, whose norms are ``lengths``, on a 2-norm ball."""
-    return v.mul_((radius / lengths).nan_to_num_(0.0).clamp_(max=1))  # 0/0 at zero strength

@@ -58,6 +58,8 @@ def assign(
 class Sharded(Packed):
     """The block's tensors hold this rank's shards. Every rank must make the same calls."""
 
+    is_whole = False
+
     def __init__(
         self,
         parts: Sequence[Part],

@@ -13,17 +13,27 @@ from ..distributed.sharding import whole
 from ..reports import ParameterSummary, Summary
 from ..setup import param_state
 from ..setup.bucket import Bucket
+from ..setup.cache import SetupCache
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState
 
 
-def summarise(groups: list[Group], states: OptimizerState, moved: Container[int] | None) -> Summary:
-    """Return a row for each parameter, given the identities of those that the last step moved."""
-    return Summary(_row(g, at, states, moved) for g in groups for at in range(len(g.parameters)))
+def summarise(groups: list[Group], states: OptimizerState, setup: SetupCache) -> Summary:
+    """Return a row for each parameter."""
+    kernels = {id(p): own.kernels.name for own in setup.all_buckets() for p in own.parameters}
+    return Summary(
+        _row(group, at, states, setup.moved, kernels.get(id(parameter)))
+        for group in groups
+        for at, parameter in enumerate(group.parameters)
+    )
 
 
 def _row(
-    group: Group, position: int, states: OptimizerState, moved: Container[int] | None
+    group: Group,
+    position: int,
+    states: OptimizerState,
+    moved: Container[int] | None,
+    kernels: str | None,
 ) -> ParameterSummary:
     parameter = group.parameters[position]
     mode, pretrained, step = "not started" if parameter.requires_grad else "frozen", None, 0.0
@@ -47,4 +57,5 @@ def _row(
         mode=mode,
         zeros=share_of_zeros(whole(parameter.detach())),
         step=step,
+        kernels=kernels,
     )

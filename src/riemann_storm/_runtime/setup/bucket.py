@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._kernels.backends import Eager
 from ..._method.block import Block, Member
 from ..._method.layout import Layout, parts_of
 from ..._method.preconditioner import rank_of
@@ -46,9 +47,10 @@ class Bucket:
     block: Block
 
     def __init__(
-        self, group: Group, members: list[Member], layout: Layout, loads: Sequence[float] = ()
+        self, group: Group, members: list[Member], kernels: Eager, loads: Sequence[float] = ()
     ) -> None:
-        self.members, self._layout, self._slots = members, layout, group.slots
+        self.members, self.kernels, self._slots = members, kernels, group.slots
+        self._layout = layout = kernels.layout
         #: If it works on shards: for each rank, the cost of the matrices that it has been given.
         self.loads = loads
         self.parameters = [group.parameters[member.position] for member in members]
@@ -68,7 +70,7 @@ class Bucket:
     def alone(cls, group: Group, position: int, record: ParamState) -> "Bucket":
         """One whole parameter, open and with its point loaded."""
         member = member_at(group, position)
-        bucket = cls(group, [member], Layout(parts_of([member.shape])))
+        bucket = cls(group, [member], Eager(Layout(parts_of([member.shape]))))
         bucket.open(group, {position: record})
         bucket._load_point()
         return bucket
@@ -81,7 +83,9 @@ class Bucket:
             member.newly_pruned = 0.0
         state = State.of(self._state_views(), len(group.terms))
         self._first_tensors, geometry = state.tensors(), self.members[0].geometry
-        self.block = Block(geometry, self._layout, self.members, state, _UNLOADED, _UNLOADED)
+        self.block = Block(
+            geometry, self._layout, self.kernels, self.members, state, _UNLOADED, _UNLOADED
+        )
         return self.block
 
     def close(self) -> None:
@@ -173,10 +177,7 @@ class Bucket:
             return [local(p.detach()) for p in self.parameters]
         return self.parameters
 
-    def _joined(self, tensors: list[Tensor], buffer: Tensor | None = None) -> Tensor:
-        if buffer is not None:
-            torch_internals.copy_each(self._layout.members(buffer), tensors)
-            return buffer
+    def _joined(self, tensors: list[Tensor]) -> Tensor:
         if self._is_lone:
             stack = as_real(whole(tensors[0]) if self.is_gathered else tensors[0]).unsqueeze(0)
         else:
@@ -193,7 +194,7 @@ class Bucket:
             self.gather()
         block, weights = self.block, self.parameters
         own = [weights[0].detach()] if self._is_lone else weights
-        block.x = self._joined(own, self._layout.buffers.x)
+        block.x = self._joined(own)
         if block.state.master is not None:
             block.x.copy_(behind(block.x.to(weights[0].dtype), block.state.master))
 
@@ -203,7 +204,7 @@ class Bucket:
             return
         self._load_point()
         gradients = [_dense(p, p.grad) for p in self.parameters]
-        self.block.gradient = self._joined(gradients, self._layout.buffers.gradient)
+        self.block.gradient = self._joined(gradients)
         if previous_gradients and self.parameters[0] in previous_gradients:
             gradients = [_dense(p, previous_gradients[p]) for p in self.parameters]
             self.block.previous_gradient = self._joined(gradients)
@@ -236,7 +237,7 @@ class Bucket:
         elif self.is_gathered or x.data_ptr() != first.data_ptr():
             point = as_complex(x[0]).view(first.shape) if first.is_complex() else x[0]
             first.copy_(shard_like(first, point))
-        # A backward pass through the old weights must fail, also after a step without autograd.
+        # A backward pass through the old weights must fail, also after a fused kernel.
         torch.autograd.graph.increment_version(self.parameters)
         is_replaced = map(operator.is_not, tensors := state.tensors(), self._first_tensors)
         for name, new in compress(zip(self._slots, tensors, strict=True), is_replaced):

@@ -5,14 +5,14 @@ tensors. On any other device each operation is a launch, and under sharding each
 collectives. There a group makes a few large blocks, however many layers it has.
 """
 
-import math
-from collections.abc import Container, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import _tensors
+from ..._kernels.backends import Eager
 from ..._method.layout import Layout, Packed, parts_of
 from ..._method.preconditioner import row_axis
 from ..._tensors import as_real
@@ -30,6 +30,9 @@ _CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18
 _CUTS, _LEAST_CUT, _LEAST_SHARDED_CUT = 4, 2**22, 2**25
 # A packed block's rows must divide all its members. Small ones may have rows of one entry.
 _ROW, _SMALL = 64, 2**12
+
+#: It takes a block's layout, dtype and device.
+Chooser = Callable[[Layout, torch.dtype, torch.device], Eager]
 
 
 class _Key(NamedTuple):
@@ -75,6 +78,7 @@ def arrange(
     moving: Mapping[int, ParamState],
     progress: Mapping[int, Hashable],
     earlier: list[Bucket],
+    choose: Chooser,
 ) -> list[Bucket]:
     """Sort the moving parameters into buckets. The ``earlier`` ones are those of other groups."""
     total = sum(p.numel() for p in group.parameters if p.requires_grad)
@@ -106,27 +110,28 @@ def arrange(
             runs.setdefault(offset // most, []).append(position)
             offset += group.parameters[position].numel()
         for run in runs.values():
-            buckets.append(_bucket(group, run, most, key, earlier + buckets))
+            buckets.append(_bucket(group, run, most, key, earlier + buckets, choose))
     return buckets
 
 
 def _bucket(
-    group: Group, positions: list[int], most: int, key: _Key, earlier: list[Bucket]
+    group: Group, positions: list[int], most: int, key: _Key, earlier: list[Bucket], choose: Chooser
 ) -> Bucket:
     members = [member_at(group, position) for position in positions]
     parts = parts_of([member.shape for member in members])
+    loads: list[float] = []
     if key.split is not None:
         firsts = (members[part.members.start] for part in parts)
         costs = [(4 if f.geometry.compact else 1) * f.shape.numel() * f.rank for f in firsts]
         owners, loads = assign(parts, costs, key.split, [bucket.loads for bucket in earlier])
-        return Bucket(group, members, Sharded(parts, key.device, key.split, owners), loads)
-    is_cpu = not _tensors.counts_launches(key.device)
-    axis = row_axis(members[0].shape) if members[0].rank > 1 else 1
-    piece = _CPU_PIECE if is_cpu else most
-    layout = Packed(parts, key.device) if len(parts) > 1 else Layout(parts, piece, axis)
-    if is_cpu and len(positions) > 1 and math.prod(layout.shape) <= piece:
-        layout.keep_buffers(working_dtype(key.dtype), key.device)
-    return Bucket(group, members, layout)
+        layout: Layout = Sharded(parts, key.device, key.split, owners)
+    elif len(parts) > 1:
+        layout = Packed(parts, key.device)
+    else:
+        is_lone_on_cpu = len(members) == 1 and not _tensors.counts_launches(key.device)
+        axis = row_axis(members[0].shape) if members[0].rank > 1 else 1
+        layout = Layout(parts, _CPU_PIECE if is_lone_on_cpu else most, axis)
+    return Bucket(group, members, choose(layout, working_dtype(key.dtype), key.device), loads)
 
 
 def _order(parameter: Tensor) -> tuple[int, torch.Size]:

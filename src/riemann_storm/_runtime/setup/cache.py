@@ -8,6 +8,7 @@ kept thing comes with a signature of what it was built from, which is cheap to t
 - a bucket's views, with the identities and addresses of the state's tensors (``bucket.py``).
 """
 
+import functools
 from collections.abc import Container, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ..._kernels import backends
 from ...geometry import constraints
 from ...penalties import Penalty
 from .. import torch_internals
@@ -33,6 +35,7 @@ class SetupCache:
     """Between steps it keeps no tensor of the state alive."""
 
     def __init__(self) -> None:
+        self.fused: bool | None = None
         self.replicas = Replicas()
         #: By group and position: the identity, shape and manifold of a constrained parameter.
         self._manifolds: dict[tuple[int, int], tuple[int, torch.Size, Any]] = {}
@@ -118,7 +121,9 @@ class SetupCache:
             return buckets
         group.check_options()
         earlier = [b for at, (_, own) in self._buckets.items() if at < group.index for b in own]
-        buckets = bucketing.arrange(group, moving, progress, earlier)
+        weights = sum(p.numel() for own in self._groups for p in own.parameters if p.is_cpu)
+        choose = functools.partial(backends.choose, fused=self.fused, cpu_weights=weights)
+        buckets = bucketing.arrange(group, moving, progress, earlier, choose)
         self._buckets[group.index] = progress, buckets
         packed = {m.position for own in buckets if len(own.members) > 1 for m in own.members}
         for position, parameter in enumerate(group.parameters):
@@ -126,10 +131,13 @@ class SetupCache:
                 record.update(param_state.detach(record))
         return buckets
 
-    def close_buckets(self) -> None:
-        for _, buckets in self._buckets.values():
-            for bucket in buckets:
-                bucket.close()
+    def all_buckets(self) -> list[Bucket]:
+        return [bucket for _, buckets in self._buckets.values() for bucket in buckets]
+
+    def close(self) -> None:
+        """End a step, and let go of the state."""
+        for bucket in self.all_buckets():
+            bucket.close()
 
     def _restore_manifolds(self, param_groups: list[dict[str, Any]]) -> None:
         """Sharding strips a manifold off, and so does a conversion under torch's swap flag."""

@@ -107,13 +107,6 @@ class Group:
         """Whether any of the manifolds has a metric of its own."""
         return not all(geometry_of(manifold).embedded for manifold in set(self.manifolds))
 
-    @functools.cached_property
-    def needs_autograd(self) -> bool:
-        """Whether its step runs code that is not ours, as a prox, geoopt or a sharded tensor do."""
-        dispatchers = {type(p).__torch_dispatch__ for p in self.parameters}
-        is_subclassed = bool(dispatchers - {Tensor.__torch_dispatch__})
-        return is_subclassed or self.has_foreign or any(term._can_fail for term in self.terms)
-
     def trained(self) -> list[int]:
         own = enumerate(self.parameters)
         return [at for at, p in own if p.requires_grad and p.numel() and p not in self.tied]

@@ -13,13 +13,13 @@ INPUT_DIMS = "input_dims"
 NORM_DIMS = "norm_dims"
 
 _KEYS = ("lr", "penalty", "weight_decay", "average", "pretrained", "schedule", "manifold")
-_ARGUMENTS = (*_KEYS, "variance_reduction", "model")
+_ARGUMENTS = (*_KEYS, "variance_reduction", "model", "fused")
 _SYNONYMS = {"learning_rate": "lr", "sparsity": "penalty", "l1": "penalty", "wd": "weight_decay"}
 _SYNONYMS |= dict.fromkeys(["skip", "ignore", "exclusions", "exclude_patterns"], "exclude")
 _REASONS = {
     **dict.fromkeys(["betas", "momentum", "nesterov"], "it sets its own momentum"),
     **dict.fromkeys(["eps", "amsgrad"], "it scales each entry's step by itself"),
-    **dict.fromkeys(["fused", "foreach"], "it always steps many parameters at once"),
+    "foreach": "it always steps many parameters at once",
 }
 
 
@@ -38,6 +38,8 @@ def check_keys(group: Mapping[Any, object], known: Sequence[str] = _KEYS) -> Non
 
 
 def _advice(name: str, known: Sequence[str]) -> str | None:
+    if name == "fused" and "lr" in known:
+        return "It holds for all groups, so pass it to StoRADARM itself."
     if name in _REASONS and "lr" in known:
         return f"Remove it, because {_REASONS[name]}."
     close = difflib.get_close_matches(name.lower(), known, cutoff=0.74)

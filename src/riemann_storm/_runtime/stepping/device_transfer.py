@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._kernels import plain
 from ..._method.average import weights_checksum
 from ..._method.block import Block, Member
 from ..._method.plan import VECTOR_FIELDS, Plan
@@ -16,22 +17,13 @@ from ..._method.stats import FRESH, SAVED, StepStats
 
 def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
-    layout, state = block.layout, block.state
-    start = block.x if block.start is None else block.start
-    size = layout.norms(block.x)
-    present = (
-        size if state.average is None else weights_checksum(block, start, state.average).float()
-    )
-    # A foreign metric has units of its own, and can overflow where the gradient does not.
-    is_embedded = block.geometry.embedded
-    gradient = block.gradient if is_embedded else block.geometry.tangent(block.x, block.gradient)
-    return [
-        block.lengths(gradient),
-        size,
-        present,
-        state.step_stats.flatten(),
-        *block.must_be_finite,
-    ]
+    state, geometry, x = block.state, block.geometry, block.x
+    fresh = block.kernels.run(plain.measure, x, block.gradient, state.average)
+    if not geometry.embedded:  # Its own units can overflow where the gradient does not.
+        fresh[0] = geometry.length(x, geometry.tangent(x, block.gradient)).square()
+    if not (block.start is None or block.start is x or state.average is None):
+        fresh[2] = weights_checksum(block, block.start, state.average)
+    return [fresh.flatten(), state.step_stats.flatten(), *block.must_be_finite]
 
 
 def read(
@@ -47,14 +39,14 @@ def read(
         count = len(block.members)
         step_stats = start + FRESH * count
         must_be_finite = step_stats + SAVED * count
-        end = must_be_finite + (len(own) - FRESH - 1) * count
-        if count == 1:
-            block.members[0].stats = StepStats._make(values[start:must_be_finite])
-        else:
-            columns = [values[first : first + count] for first in range(start, step_stats, count)]
-            columns += [values[step_stats + stat : must_be_finite : SAVED] for stat in range(SAVED)]
-            for member, row in zip(block.members, zip(*columns, strict=True), strict=True):
-                member.stats = tuple.__new__(StepStats, row)
+        end = must_be_finite + (len(own) - 2) * count
+        squares = slice(start, start + 2 * count)
+        values[squares] = map(math.sqrt, values[squares])
+        for index, member in enumerate(block.members):
+            saved = values[step_stats + index * SAVED : step_stats + (index + 1) * SAVED]
+            member.stats = tuple.__new__(
+                StepStats, values[start + index : step_stats : count] + saved
+            )
         if not math.isfinite(sum(values[start:end])):
             for index, member in enumerate(block.members):
                 needed = [*member.stats[:2], *values[must_be_finite + index : end : count]]

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import closing
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._method import direction, dual, initial_stats, masking, move
+from ..._method import direction, dual, initial_stats, masking, move, thin_step
 from ..._method.block import Block, coupled_blocks
 from ...schedules import Setting, auto
 from ...schedules.base import Stage
@@ -18,7 +18,7 @@ from ..setup.bucket import Bucket
 from ..setup.cache import SetupCache
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState, ParamState
-from ..torch_internals import Uninterrupted, called_by_distributed_checkpoint, without_autograd
+from ..torch_internals import Uninterrupted, called_by_distributed_checkpoint
 from . import device_transfer, sparsity_ramp
 
 # Up to this many weights stay loaded after they are measured, instead of being copied twice.
@@ -55,11 +55,7 @@ def step(
     ``previous`` has the gradients at the previous point, and with ``remember`` the next step can
     have those. ``discarded`` are gradients that a closure has replaced, which must be zero.
     """
-    with full_precision(), ExitStack() as stack:
-        if not any(group.needs_autograd for group in groups):
-            stack.enter_context(without_autograd())
-        stack.callback(setup.close_buckets)
-
+    with full_precision(), closing(setup):
         # 1. Look up the blocks, which are built anew only if the user has changed something.
         works = [work for group in groups if (work := _open(group, states, setup, previous))]
         blocks = [block for work in works for block in work.blocks]
@@ -97,6 +93,8 @@ def step(
 
 def _take_stages(work: _Work, block: Block, remember: bool) -> None:
     """Take the three stages of the update, less any that have come ahead of the read."""
+    if not (work.group.ahead or remember) and thin_step.take(block, work.setting.terms):
+        return
     if work.group.ahead < Stage.DUAL and work.setting.terms:
         dual.ascend([block], work.setting.terms, (), is_ahead=False)
     if work.group.ahead < Stage.DIRECTION:
