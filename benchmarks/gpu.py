@@ -35,20 +35,27 @@ class Part(NamedTuple):
 _EXAMPLE = "examples/sparse_pca.py --output {output}/"
 _TINY_EXAMPLE = "--steps 5 --patch-side 4 --components 2"
 PARTS = [
-    Part("Tests", 150, "-m pytest -q -rfEs --tb=short tests/device", "-k test_the_device"),
-    Part("The example", 30, _EXAMPLE + "sparse_pca.png --device {device}", _TINY_EXAMPLE),
-    Part("The large example", 40, _EXAMPLE + "large.png --large --device {device}", _TINY_EXAMPLE),
+    Part("Tests", 110, "-m pytest -q -rfEs --tb=short tests/device", "-k test_the_device"),
+    Part("The example", 20, _EXAMPLE + "sparse_pca.png --device {device}", _TINY_EXAMPLE),
+    Part("The large example", 30, _EXAMPLE + "large.png --large --device {device}", _TINY_EXAMPLE),
     Part(
         "The race with torch SGD",
-        140,
+        110,
         "benchmarks/run.py against_sgd --large --device {device} --output {output}",
         "--tiny",
         prints_markdown=True,
     ),
     Part(
         "A step's time and memory",
-        100,
+        80,
         "benchmarks/run.py models --device {device} --output {output}",
+        "--tiny",
+        prints_markdown=True,
+    ),
+    Part(
+        "The same with fused=True",
+        110,
+        "benchmarks/run.py models --fused --device {device} --output {output}",
         "--tiny",
         prints_markdown=True,
     ),

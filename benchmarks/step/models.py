@@ -70,7 +70,9 @@ def parameter(shape: Shape, name: str, case: str, device: torch.device) -> Tenso
     return geoopt.ManifoldParameter(values, manifold=OrthogonalWeight(values.ndim))
 
 
-def stepper(shapes: list[Shape], name: str, case: str, noise: Tensor) -> Callable[[], None]:
+def stepper(
+    shapes: list[Shape], name: str, case: str, noise: Tensor, fused: bool | None
+) -> Callable[[], None]:
     weights = [parameter(shape, name, case, noise.device) for shape in shapes]
     if name == OURS:
         hidden, rest = (
@@ -78,7 +80,9 @@ def stepper(shapes: list[Shape], name: str, case: str, noise: Tensor) -> Callabl
             for wanted in (True, False)
         )
         penalty = L1(1e-4) if case == ORTHOGONAL else None
-        optimizer = StoRADARM([{"params": hidden, "penalty": penalty}, {"params": rest}])
+        optimizer = StoRADARM(
+            [{"params": hidden, "penalty": penalty}, {"params": rest}], fused=fused
+        )
     elif name == ADAMW:
         optimizer = torch.optim.AdamW(weights, fused=True)
     else:
@@ -99,15 +103,19 @@ def stepper(shapes: list[Shape], name: str, case: str, noise: Tensor) -> Callabl
     return step
 
 
-def measure(shapes: list[Shape], case: str, steps: int, device: torch.device) -> Costs:
+def measure(
+    shapes: list[Shape], case: str, steps: int, device: torch.device, fused: bool | None
+) -> Costs:
     torch.manual_seed(0)
     size = sum(math.prod(shape.sides) for shape in shapes)
     noise = 1e-3 * torch.randn(size + _OFFSET * _GRADIENTS, device=device)
     runs, memory = {}, []
     for name in OPTIMIZERS:
         # The libraries take their workspace in this run, so that it does not count.
-        repeated(stepper([next(s for s in shapes if s.is_hidden)], name, case, noise), 2, device)
-        step = stepper(shapes, name, case, noise)
+        repeated(
+            stepper([next(s for s in shapes if s.is_hidden)], name, case, noise, False), 2, device
+        )
+        step = stepper(shapes, name, case, noise, fused)
         runs[name] = partial(repeated, step, steps, device)
         peak = math.nan if device.type == "cpu" else peak_allocated(device, runs[name])
         memory.append(peak / (size * noise.itemsize))
@@ -118,6 +126,7 @@ def measure(shapes: list[Shape], case: str, steps: int, device: torch.device) ->
 def main(argv: list[str] | None = None) -> None:
     parser = Parser(__doc__, device=True, models=MODELS, cases=CASES)
     parser.add_argument("--tiny", action="store_true", help="a few small parameters, as a test")
+    parser.add_argument("--fused", action="store_const", const=True, help="pass fused=True")
     options = parser.start(argv)
     results = Results(options.output / "models.jsonl", Costs, options.device)
 
@@ -126,7 +135,8 @@ def main(argv: list[str] | None = None) -> None:
         if options.tiny:
             shapes = [s._replace(sides=[min(n, 12) for n in s.sides]) for s in shapes[:8]]
             model, steps = f"tiny {model}", 1
-        costs = results.get(f"{model} | {case}", measure, shapes, case, steps, options.device)
+        key = f"{model} | {case}" + (" | fused" if options.fused else "")
+        costs = results.get(key, measure, shapes, case, steps, options.device, options.fused)
         times = [f"{1e3 * seconds:.1f}" for seconds in costs.seconds]
         return [model, case, *times, *(f"{peak:.2f}" for peak in costs.memory)]
 

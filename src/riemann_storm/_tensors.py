@@ -76,12 +76,14 @@ def times(tall: Tensor, small: Tensor) -> Tensor:
     return torch.bmm(small.mT, tall.mT).mT if is_column_major(tall) else torch.bmm(tall, small)
 
 
-def add_product_(target: Tensor, tall: Tensor, small: Tensor, factor: float) -> Tensor:
-    """``target += factor * tall @ small``, in the layout of ``target``."""
+def add_product_(
+    target: Tensor, tall: Tensor, small: Tensor, factor: float = 1, keep: float = 1
+) -> Tensor:
+    """``target = keep * target + factor * tall @ small``, in the layout of ``target``."""
     if is_column_major(target):
-        target.mT.baddbmm_(small.mT, tall.mT, alpha=factor)
+        target.mT.baddbmm_(small.mT, tall.mT, alpha=factor, beta=keep)
         return target
-    return target.baddbmm_(tall, small, alpha=factor)
+    return target.baddbmm_(tall, small, alpha=factor, beta=keep)
 
 
 @functools.lru_cache(maxsize=256)

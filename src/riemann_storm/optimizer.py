@@ -233,7 +233,7 @@ class StoRADARM(Optimizer):
                 step(groups, self.state, self._setup, {})
             else:
                 loss = self._step_with(closure, groups)
-            closures.mark_gradients_seen(p for group in self.param_groups for p in group["params"])
+            closures.mark_gradients_seen([p for own in self.param_groups for p in own["params"]])
             self._low_rates.warn(self.param_groups, self.state)
             return loss
 

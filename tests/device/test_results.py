@@ -31,6 +31,22 @@ def everything_about(problem):
     return last, problem.weights(), zeros, numbers, [report.complete for report in reports]
 
 
+def test_compiled_kernels_agree_with_the_cpu_or_say_that_they_cannot_run(device):
+    problems = []
+    for place, fused in (("cpu", False), (device, True)):
+        torch.manual_seed(0)
+        problems.append(network(place, penalty=rs.L1(1e-3), fused=fused))
+    cpu, ours = problems
+    if device.type == "emu":  # torch.compile has no code generator for it.
+        with pytest.raises(RuntimeError, match=r"torch\.compile does not work on emu"):
+            ours.train(range(1))
+        assert not ours.optimizer.state
+        return
+    found = (problem.train(range(STEPS)).weights() for problem in (ours, cpu))
+    torch.testing.assert_close(*found)
+    assert {row.kernels for row in ours.optimizer.summary()} == {"torch.compile"}
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_every_step_and_penalty_agrees_with_the_cpu(name, device):
     """The first steps have no closure, and the others have one."""

@@ -231,7 +231,9 @@ def resumed_run(name, version=3):
     ("name", "version"),
     [(name, v) for v in (3, 4) for name in NAMES[v] if name not in [*CHANGED[v], "overflowed"]],
 )
-def test_a_run_finishes_and_goes_on_as_it_did(name, version):
+def test_a_run_finishes_and_goes_on_as_it_did(name, version, monkeypatch):
+    # Those releases worked out a network's rates in every step.
+    monkeypatch.setattr("riemann_storm.schedules.preconditioned.plan.STEADY_STEP", math.inf)
     run, stored = resumed_run(name, version)
     run.train(run.steps, run.steps + LATER)
     torch.testing.assert_close(dict(run.model.state_dict()), stored["later"])

@@ -21,7 +21,7 @@ def include(block: Block, weight: Scalars) -> None:
     """Give the block's new point this weight in the average. New zeros start it afresh."""
     if (average := block.state.average) is None:
         return
-    if any(member.newly_pruned for member in block.members):
+    if block.is_newly_pruned:
         weight = 1.0
     checksums = block.kernels.run(plain.average_, average, block.x, weight=weight)
     block.write_stat(COLUMN.weights_checksum, checksums)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -85,6 +86,10 @@ class Block:
     def masked(self) -> Tensor | None:
         """The entries that the mask holds at zero, once there are any."""
         return self.state.zeros if self.schedule_state.has_mask else None
+
+    @property
+    def is_newly_pruned(self) -> bool:
+        return any(map(attrgetter("newly_pruned"), self.members))
 
     @property
     def is_ambient(self) -> bool:

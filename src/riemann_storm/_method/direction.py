@@ -99,7 +99,7 @@ def _nesterov_direction(block: Block, plan: Plan) -> Tensor:
     if (sizes := _gradient_sizes(block, plan, total)) is not None:
         weight = plan.second_moment_weight
         run(plain.second_moment_, second_moment, sizes, weight=weight, resolution=plan.resolution)
-    if any(member.plan.measures_slope for member in block.members):
+    if plan.measures_slope:
         slopes = run(plain.slopes, total, estimate, penalty_grad, second_moment)
         block.write_stat(COLUMN.slope, slopes)
     if plan.collects_stats:

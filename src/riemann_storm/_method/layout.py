@@ -34,10 +34,6 @@ class Part(NamedTuple):
     def size(self) -> int:
         return self.members.stop - self.members.start
 
-    def own_of(self, values: Tensor) -> Tensor:
-        """From a row for each of this part's members, those of the ``own`` ones."""
-        return values if self.own == _ALL else values[self.own]
-
     @property
     def own_members(self) -> slice:
         """The places of the ``own`` ones among all of the block's members."""
@@ -133,6 +129,7 @@ class Packed(Layout):
         lengths = torch.cat(runs)
         #: Takes a count, and returns those numbers of rows that many times over.
         self._lengths, self._count = functools.cache(lengths.repeat), len(rows)
+        self._zeros = functools.cache(functools.partial(torch.zeros, device=device))
         #: Each row's member.
         self._owners = torch.repeat_interleave(lengths, output_size=self.shape[0])
 
@@ -142,9 +139,9 @@ class Packed(Layout):
     def total(self, rows: Tensor) -> Tensor:
         is_rounded = rows.is_floating_point()
         if not (is_rounded and (rows.is_cpu or rows.is_cuda)):  # segment_reduce serves only those.
-            totals = rows.new_zeros(*rows.shape[:-1], self._count)
+            zeros = self._zeros((*rows.shape[:-1], self._count), dtype=rows.dtype)
             with deterministic() if is_rounded else nullcontext():
-                return totals.index_add_(-1, self._owners, rows)
+                return zeros.index_add(-1, self._owners, rows)
         if rows.ndim == 1:
             return _segment_sums(rows, self._lengths(1))
         # Only a flat input is fast.

@@ -42,7 +42,7 @@ def restore_(block: Block, zeros: Tensor) -> None:
     if last_correction is None:
         return
     start, iterations = x.clone(), list(map(_next_iterations, block.members))
-    if is_pruned := any(member.newly_pruned for member in block.members):
+    if is_pruned := block.is_newly_pruned:
         block.kernels.run(plain.mask_, last_correction, zeros)
     x.add_(last_correction, alpha=_WARM_START)
     free = (~zeros).view(torch.uint8).to(x.dtype)  # A CPU converts bytes far faster than booleans.

@@ -39,9 +39,8 @@ def take(block: Block, remember: bool) -> None:
 def _corrects_update(block: Block) -> bool:
     """Whether ``x`` does more than take one update, so that its move has to be measured."""
     is_replaced = block.start is not None and block.start is not block.x
-    is_pruned = any(member.newly_pruned for member in block.members)
     is_projected = block.geometry.compact or bool(block.constraints)
-    return block.geometry.embedded and (is_projected or is_pruned or is_replaced)
+    return block.geometry.embedded and (is_projected or block.is_newly_pruned or is_replaced)
 
 
 def update_weights(block: Block, start: Tensor | None) -> Tensor | None:

@@ -11,15 +11,17 @@ diagonal ``W``, between 0 and 1, takes such entries out of the mixing.
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._kernels import plain
-from .._tensors import identity, norms, panels, spread, times
+from .._kernels.backends import Eager
+from .._tensors import Scalars, add_product_, identity, norms, panels, spread
 from ..geometry import Geometry
 from .block import Block
-from .layout import Part
+from .layout import Layout, parts_of
 from .plan import Plan, StepKind
 
 _ROOT_ROUNDS = 4
@@ -63,12 +65,16 @@ def apply_(block: Block, direction: Tensor, plan: Plan) -> None:
         return
     if plan.refresh_whitening:
         _refresh_whitening(block, direction, plan)
-    for piece, second_moment in block.layout.pieces(direction, state.second_moment):
-        shares, halves = _half_scale_(block, piece, second_moment, plan)
-        block.kernels.run(plain.split_, piece, shares, halves, threshold=plan.whitening_threshold)
-        for _, rows, blocks in _matrices(block, halves):
-            _multiply_(rows, blocks)
-        piece.addcmul_(shares, halves)
+    for region in _regions(block, direction, plan):
+        shares, halves = _half_scale_(region)
+        region.kernels.run(
+            plain.split_, region.direction, shares, halves, threshold=plan.whitening_threshold
+        )
+        is_mixed = any(blocks is None for blocks in region.whitening)
+        product = halves.clone() if is_mixed else torch.empty_like(halves)
+        for _, blocks, out, rows in _matrices(region, product, halves):
+            _multiply(out, rows, blocks)
+        region.direction.addcmul_(shares, product)
 
 
 def whiten_points_(geometry: Geometry, direction: Tensor, damping: float) -> None:
@@ -84,23 +90,57 @@ def whiten_points_(geometry: Geometry, direction: Tensor, damping: float) -> Non
     vectors.copy_(whitened.mul_(lengths / norms(whitened).view(-1, 1, 1)).nan_to_num_(0, 0, 0))
 
 
-def _half_scale_(
-    block: Block, direction: Tensor, second_moment: Tensor, plan: Plan
-) -> tuple[Tensor, Tensor]:
+class _Region(NamedTuple):
+    """Whole rows of some of a block's matrices, with what their whitening needs."""
+
+    kernels: Eager
+    plan: Plan
+    #: ``L`` for each part of the kernels' layout.
+    whitening: list[Tensor | None]
+    direction: Tensor
+    second_moment: Tensor
+
+
+def _regions(block: Block, direction: Tensor, plan: Plan) -> Iterator[_Region]:
+    """The block, or its pieces if it is large. A sharded matrix is made whole on one rank."""
+    layout, whitening = block.layout, block.state.whitening_blocks
+    tensors: tuple[Any, ...] = direction, block.state.second_moment
+    if layout.is_whole:
+        yield from (
+            _Region(block.kernels, plan, whitening, *own) for own in layout.pieces(*tensors)
+        )
+        return
+    for part, *stacks in layout.stacks(*tensors):
+        kernels = type(block.kernels)(Layout(parts_of([part.shape] * len(stacks[0]))))
+        eps, damping = (_of(part.own_members, own) for own in (plan.eps, plan.whitening_damping))
+        blocks = whitening[layout.parts.index(part)]
+        own_plan = plan._replace(eps=eps, whitening_damping=damping)
+        yield _Region(kernels, own_plan, [blocks if blocks is None else blocks[part.own]], *stacks)
+
+
+def _of(members: slice, values: Scalars) -> Scalars:
+    return values[members] if isinstance(values, Tensor) else values
+
+
+def _half_scale_(region: _Region) -> tuple[Tensor, Tensor]:
     """Multiply by ``S^(1/2)``. Return the second moment's roots over their row's mean, and that."""
+    kernels, plan, _, direction, second_moment = region
     shares, halves = torch.empty_like(direction), torch.empty_like(direction)
-    block.kernels.run(plain.half_scale_, direction, shares, halves, second_moment, eps=plan.eps)
-    for _, rows, _ in _matrices(block, shares):
-        block.kernels.run_on_groups(plain.over_means_, rows, (2,))
+    kernels.run(plain.half_scale_, direction, shares, halves, second_moment, eps=plan.eps)
+    for *_, rows in _matrices(region, shares):
+        kernels.run_on_groups(plain.over_means_, rows, (2,))
     return shares, halves
 
 
-def _matrices(block: Block, tensor: Tensor) -> Iterator[tuple[Part, Tensor, Tensor]]:
-    """Each part that is whitened, with its rows of the tensor, and with its ``L``."""
-    for part, stack in block.layout.stacks(tensor):
-        if (blocks := block.state.whitening_blocks[block.layout.parts.index(part)]) is not None:
-            rows = stack.flatten(2)
-            yield part, rows.mT if row_axis(part.shape) == 2 else rows, part.own_of(blocks)
+def _matrices(region: _Region, *tensors: Tensor) -> list[tuple[Any, ...]]:
+    """For each part that is whitened: the part, its ``L``, and its rows of each tensor."""
+    found, parts = [], region.kernels.layout.stacks(*tensors)
+    for (part, *stacks), blocks in zip(parts, region.whitening, strict=True):
+        if blocks is not None:
+            rows = [stack.flatten(2) for stack in stacks]
+            rows = [own.mT for own in rows] if row_axis(part.shape) == 2 else rows
+            found.append((part, blocks, *rows))
+    return found
 
 
 def _in_panels(rows: Tensor, blocks: Tensor) -> Tensor:
@@ -111,17 +151,18 @@ def _in_panels(rows: Tensor, blocks: Tensor) -> Tensor:
     return rows.view(*rows.shape[:2], count, width).transpose(1, 2)
 
 
-def _multiply_(rows: Tensor, blocks: Tensor) -> None:
-    """Multiply the rows by ``L``."""
-    _, count, width, _ = blocks.shape
+def _multiply(out: Tensor, rows: Tensor, blocks: Tensor) -> None:
+    """Write the product of the rows and ``L``."""
+    members, count, width, _ = blocks.shape
     if count == 1:
-        rows.copy_(times(rows, blocks.squeeze(1)))
-        return
-    product = (panelled := _in_panels(rows, blocks)) @ blocks
-    if count * width == rows.shape[2]:
-        panelled.copy_(product)
-    else:
-        rows.copy_(product.transpose(1, 2).flatten(2)[..., : rows.shape[2]])
+        add_product_(out, rows, blocks.squeeze(1), keep=0)
+    elif count * width > rows.shape[2]:
+        product = _in_panels(rows, blocks) @ blocks
+        out.copy_(product.transpose(1, 2).flatten(2)[..., : rows.shape[2]])
+    elif members == 1:
+        add_product_(_in_panels(out, blocks)[0], _in_panels(rows, blocks)[0], blocks[0], keep=0)
+    else:  # The panels of several members are no batch with one stride.
+        _in_panels(out, blocks).copy_(_in_panels(rows, blocks) @ blocks)
 
 
 def _refresh_whitening(block: Block, direction: Tensor, plan: Plan) -> None:
@@ -129,26 +170,32 @@ def _refresh_whitening(block: Block, direction: Tensor, plan: Plan) -> None:
 
     ``C`` is scaled so that its eigenvalues would have a mean of 1 without ``W``.
     """
-    norm, found = None, {}
-    for piece, second_moment in block.layout.pieces(direction, block.state.second_moment):
-        shares, halves = _half_scale_(block, scaled := piece.clone(), second_moment, plan)
-        own, is_first = block.kernels.norms(scaled), norm is None
-        norm = own if norm is None else norm.hypot_(own)
-        block.kernels.run(plain.split_, scaled, shares, halves, threshold=plan.whitening_threshold)
+    #: By the address of a part's ``L``: that, the norms of ``S^(1/2) D`` so far, and ``p``.
+    found: dict[int, tuple[Tensor, Tensor, Scalars]] = {}
+    for region in _regions(block, direction, plan):
+        scaled, threshold = region.direction.clone(), plan.whitening_threshold
+        shares, halves = _half_scale_(region._replace(direction=scaled))
+        lengths = region.kernels.norms(scaled).clamp_min_(plain.EPS)
+        region.kernels.run(plain.split_, scaled, shares, halves, threshold=threshold)
         del scaled, shares
-        for part, rows, blocks in _matrices(block, halves):
-            weighted = _in_panels(rows, blocks).flatten(0, 1)
-            blocks.flatten(0, 1).baddbmm_(weighted.mT, weighted, beta=int(not is_first))
-            found[part.members.start] = part, blocks, rows.shape[2]
-    assert norm is not None
-    # The square of this factor could leave the range of float32.
-    units = norm.reciprocal_().nan_to_num_(0, 0, 0)
-    for part, blocks, columns in found.values():
-        if isinstance(damping := plan.whitening_damping, Tensor):
-            damping = damping[part.own_members].view(-1, 1, 1, 1)
-        unit = spread(units[part.own_members], blocks) * math.sqrt(columns)
-        gram = blocks.mul_(unit).mul_(unit).lerp_(eye := identity(blocks), damping)
-        blocks.copy_(_inverse_root(gram.flatten(0, 1), eye).view_as(blocks))
+        for part, blocks, rows in _matrices(region, halves):
+            weighted, norm = _in_panels(rows, blocks).flatten(0, 1), lengths[part.members]
+            earlier = found.get(key := blocks.data_ptr())
+            add_product_(
+                blocks.flatten(0, 1), weighted.mT, weighted, rows.shape[2], int(bool(earlier))
+            )
+            norm = norm if earlier is None else norm.hypot_(earlier[1])
+            found[key] = blocks, norm, _of(part.members, region.plan.whitening_damping)
+    by_width: dict[int, list[Tensor]] = {}
+    for blocks, norm, damping in found.values():
+        norm = spread(norm, blocks)  # Its square could leave the range of float32.
+        damping = spread(damping, blocks) if isinstance(damping, Tensor) else damping
+        blocks.div_(norm).div_(norm).lerp_(identity(blocks), damping)
+        by_width.setdefault(blocks.shape[-1], []).append(blocks.flatten(0, 1))
+    for grams in by_width.values():  # One batch takes fewer launches.
+        roots = _inverse_root(torch.cat(grams), identity(grams[0]))
+        for gram, own in zip(grams, roots.split(list(map(len, grams))), strict=True):
+            gram.copy_(own)
     block.layout.share(block.state.whitening_blocks)
 
 

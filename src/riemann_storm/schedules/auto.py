@@ -18,7 +18,7 @@ from .base import Progress, Schedule, Setting, Stage
 from .mode import Mode
 from .plain.plan import plan_plain
 from .preconditioned import classification, finetuning, layerwise
-from .preconditioned.plan import plan_preconditioned
+from .preconditioned.plan import is_between_stats, plan_preconditioned
 from .primal_dual import plan as primal_dual
 from .state import AutoState
 
@@ -82,7 +82,7 @@ class AutoSchedule(Schedule):
 
     def _plan_ahead(self, member: Member, setting: Setting) -> Plan:
         state: AutoState = member.schedule_state
-        is_composite = self._mode(member, setting) is Mode.COMPOSITE
+        is_composite = modes.of(self.mode, member, setting) is Mode.COMPOSITE
         is_compact = member.geometry.compact
         iterations = int(state.iterations) if is_composite else 1
         plan = primal_dual.plan_inner_iteration(state, setting) if iterations > 1 else Plan()
@@ -99,26 +99,30 @@ class AutoSchedule(Schedule):
     def _plan(self, blocks: list[Block], setting: Setting) -> None:
         for coupled in coupled_blocks(blocks, setting.terms) if setting.is_composed else ():
             members = (block.members[0] for block in coupled)
-            primal_dual.pool([m for m in members if self._mode(m, setting) is Mode.COMPOSITE])
+            primal_dual.pool(
+                [m for m in members if modes.of(self.mode, m, setting) is Mode.COMPOSITE]
+            )
         for block in blocks:
             first = block.members[0]  # A first step is taken in a block of one.
             if first.schedule_state.step == 0 and not setting.is_composed:
                 first.schedule_state.is_subspace_loss = self._is_subspace(first)
+            has_average = block.state.average is not None
             for member in block.members:
-                mode = self._mode(member, setting)
-                _reset(member, mode, setting, has_average=block.state.average is not None)
+                state, stats = member.schedule_state, member.stats
+                mode = modes.of(self.mode, member, setting)
+                if not has_average or stats.current_checksum != stats.weights_checksum:
+                    state.average_count = 0.0
+                if state.smoothing == 0:
+                    state.smoothing = _first_smoothing(member, setting)
+                if mode is not Mode.COMPOSITE:
+                    state.composite_rate, state.iterations, state.is_searching = 0.0, 1.0, False
                 member.plan = _PLANNERS[mode](member, mode, setting)
 
     def _progress(self, member: Member, setting: Setting) -> Progress:
         state: AutoState = member.schedule_state
         is_head = state.is_head and self.mode in (None, modes.NEW_HEAD)
-        name = modes.NEW_HEAD if is_head else self._mode(member, setting).value
+        name = modes.NEW_HEAD if is_head else modes.of(self.mode, member, setting).value
         return Progress(name, state.is_pretrained)
-
-    def _mode(self, member: Member, setting: Setting) -> Mode:
-        if self.mode in (None, modes.NEW_HEAD):
-            return modes.guess(member.schedule_state, member.geometry, member.rank, setting)
-        return Mode(self.mode)
 
     def _is_subspace(self, member: Member) -> bool:
         if self.mode is None:
@@ -134,8 +138,8 @@ def compare_parameters(groups: Iterable[tuple[Schedule, Sequence[Block], Setting
         if isinstance(schedule, AutoSchedule)
         for block in blocks
         if block.geometry.embedded and not block.schedule_state.is_subspace_loss
+        if not schedule._is_subspace(block.members[0])  # A first step is taken in a block of one.
         for member in block.members
-        if not schedule._is_subspace(member)
     }
     members = list(options)
     if newcomers := [member for member in members if member.schedule_state.step == 0]:
@@ -144,23 +148,15 @@ def compare_parameters(groups: Iterable[tuple[Schedule, Sequence[Block], Setting
         if mode is not None or setting.pretrained is not None:
             classification.overrule(member.schedule_state, mode, setting.pretrained)
     if pretrained := [member for member in members if member.schedule_state.is_pretrained]:
-        is_head_lagging = any(member.schedule_state.warmup_factor > 1 for member in members)
+        is_head_lagging = max([member.schedule_state.warmup_factor for member in members]) > 1
         finetuning.steer(pretrained, [options[m][1].lr for m in pretrained], is_head_lagging)
-    if members:
+    if members and (newcomers or not is_between_stats(members[0].schedule_state)):
         layerwise.compare(members)
 
 
-def _reset(member: Member, mode: Mode, setting: Setting, has_average: bool) -> None:
-    """Start some of the state afresh, in a first step or after a change by the user."""
-    state: AutoState = member.schedule_state
-    stats = member.stats
-    if state.smoothing == 0:
-        scale = smoothing.first_scale(member.geometry.compact and _may_constrain(setting.terms))
-        state.smoothing = first_smoothing(scale, stats.param_norm, stats.grad_norm)
-    if not has_average or stats.current_checksum != stats.weights_checksum:
-        state.average_count = 0.0
-    if mode is not Mode.COMPOSITE:
-        state.composite_rate, state.iterations, state.is_searching = 0.0, 1.0, False
+def _first_smoothing(member: Member, setting: Setting) -> float:
+    scale = smoothing.first_scale(member.geometry.compact and _may_constrain(setting.terms))
+    return first_smoothing(scale, member.stats.param_norm, member.stats.grad_norm)
 
 
 def _may_constrain(terms: list[Term]) -> bool:

@@ -56,11 +56,12 @@ MAX_NOISE_RATIO = 0.001**-2
 def add_stats(ema: History, stats: StepStats[float], interval: int) -> None:
     """Add the statistics that are collected every ``interval`` steps."""
     weight = max(EMA_WEIGHT, min(interval / ema.num_gradients, 1.0))
-    ema.grad_cosine_ema = lerp(ema.grad_cosine_ema, stats.grad_cosine, weight)
-    ema.noise_ratio_ema = min(lerp(ema.noise_ratio_ema, stats.noise_ratio, weight), MAX_NOISE_RATIO)
-    ema.norm_growth_ema = lerp(ema.norm_growth_ema, stats.norm_growth, EMA_WEIGHT)
-    ema.average_lag_ema = lerp(ema.average_lag_ema, stats.average_lag_cosine, weight)
-    ema.lag_square_ema = lerp(ema.lag_square_ema, stats.average_lag_cosine**2, weight)
+    ema.grad_cosine_ema += weight * (stats.grad_cosine - ema.grad_cosine_ema)
+    ema.noise_ratio_ema += weight * (stats.noise_ratio - ema.noise_ratio_ema)
+    ema.noise_ratio_ema = min(ema.noise_ratio_ema, MAX_NOISE_RATIO)
+    ema.norm_growth_ema += EMA_WEIGHT * (stats.norm_growth - ema.norm_growth_ema)
+    ema.average_lag_ema += weight * (stats.average_lag_cosine - ema.average_lag_ema)
+    ema.lag_square_ema += weight * (stats.average_lag_cosine**2 - ema.lag_square_ema)
     ema.preconditioner_scale = stats.preconditioner_scale or ema.preconditioner_scale
 
 

@@ -2,6 +2,7 @@
 
 from enum import Enum
 
+from .._method.block import Member
 from ..geometry import Geometry
 from ..penalties import Term
 from .base import Setting
@@ -33,9 +34,12 @@ NEW_HEAD = "new head"
 MIN_LAYER_RANK = 10
 
 
-def guess(state: AutoState, geometry: Geometry, rank: int, setting: Setting) -> Mode:
-    """Pick the mode, from what the first step has found."""
-    if not geometry.embedded:
+def of(name: str | None, member: Member, setting: Setting) -> Mode:
+    """Return the mode that the user has named, or guess it from what the first step has found."""
+    state: AutoState = member.schedule_state
+    if name not in (None, NEW_HEAD):
+        return Mode(name)
+    if not member.geometry.embedded:
         return Mode.FOREIGN_METRIC
     if state.is_subspace_loss:
         is_penalised = setting.terms or state.target_sparsity or state.has_mask
@@ -43,7 +47,7 @@ def guess(state: AutoState, geometry: Geometry, rank: int, setting: Setting) -> 
         return Mode.SUBSPACE_SEARCH if is_penalised or has_searched else Mode.SUBSPACE_DESCENT
     if setting.is_composed and not state.is_whole_network:
         return Mode.COMPOSITE
-    if is_layer(rank):
+    if member.rank >= MIN_LAYER_RANK:
         return Mode.NETWORK_LAYER
     return Mode.SMALL_NETWORK_PARAMETER if state.is_in_network else Mode.REGRESSION
 

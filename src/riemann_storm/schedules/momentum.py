@@ -1,4 +1,7 @@
-"""The weight of a new gradient in each moment. The first, ``alpha``, is Adam's ``1 - beta1``."""
+"""The weight of a new gradient in each moment. The first, ``alpha``, is Adam's ``1 - beta1``.
+
+The first gradients get equal weights, which does the work of Adam's bias correction.
+"""
 
 from .base import decaying_weight
 
@@ -13,7 +16,8 @@ INITIAL_WEIGHT, HALFWAY_STEPS = 0.15, 200.0
 
 def preconditioned_weight(decay_step: float, num_gradients: int) -> float:
     """Return a weight that falls, because early in a run old gradients soon go out of date."""
-    return _falling(INITIAL_WEIGHT, decay_step / HALFWAY_STEPS, num_gradients)
+    excess = (INITIAL_WEIGHT - FINAL_WEIGHT) / (1 + decay_step / HALFWAY_STEPS)
+    return max(FINAL_WEIGHT + excess, 1 / num_gradients)
 
 
 #: The same two numbers for a subspace descent.
@@ -22,12 +26,8 @@ DESCENT_INITIAL_WEIGHT, DESCENT_HALFWAY_STEPS = 0.35, 50.0
 
 def descent_weight(step: int, num_gradients: int) -> float:
     """Return a weight that falls as the directions of weak curvature come to matter."""
-    return _falling(DESCENT_INITIAL_WEIGHT, step / DESCENT_HALFWAY_STEPS, num_gradients)
-
-
-def _falling(initial: float, time: float, num_gradients: int) -> float:
-    """The first gradients get equal weights, which does the work of Adam's bias correction."""
-    return max(FINAL_WEIGHT + (initial - FINAL_WEIGHT) / (1 + time), 1 / num_gradients)
+    excess = (DESCENT_INITIAL_WEIGHT - FINAL_WEIGHT) / (1 + step / DESCENT_HALFWAY_STEPS)
+    return max(FINAL_WEIGHT + excess, 1 / num_gradients)
 
 
 #: In the plain step, ``alpha`` is at least this number over the step count, within these bounds.
@@ -45,5 +45,5 @@ SECOND_MOMENT_STEPS = 200.0
 
 
 def second_moment_weight(num_gradients: int) -> float:
-    """Return Adam's ``1 - beta2``. Equal weights at the start replace its bias correction."""
+    """Return Adam's ``1 - beta2``."""
     return 1 / min(SECOND_MOMENT_STEPS, num_gradients)

@@ -6,7 +6,7 @@ The members' state lies side by side in memory, so that each tensor of the block
 import math
 import operator
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain, compress
 from typing import Any
 
@@ -79,7 +79,9 @@ class Bucket:
         """Build the block of one step, from the records by position."""
         self._records = [records[member.position] for member in self.members]
         for member, record in zip(self.members, self._records, strict=True):
-            member.schedule_state = param_state.schedule_state_of(record, group)
+            # This shows the record's own numbers as attributes.
+            member.schedule_state = object.__new__(group.schedule._state_type)
+            member.schedule_state.__dict__ = record
             member.newly_pruned = 0.0
         state = State.of(self._state_views(), len(group.terms))
         self._first_tensors, geometry = state.tensors(), self.members[0].geometry
@@ -109,7 +111,7 @@ class Bucket:
         return views
 
     def _own_tensors(self) -> list[Tensor | None]:
-        return list(chain.from_iterable(map(record.get, self._slots) for record in self._records))
+        return list(chain(*[map(record.get, self._slots) for record in self._records]))
 
     def _new_views(self) -> dict[str, Any]:
         views = {name: self._view(name) for name in self._slots if name != _WHITENING}
@@ -203,10 +205,11 @@ class Bucket:
         if self.is_loaded:
             return
         self._load_point()
-        gradients = [_dense(p, p.grad) for p in self.parameters]
-        self.block.gradient = self._joined(gradients)
+        self.block.gradient = self._joined(
+            _dense(self.parameters, [p.grad for p in self.parameters])
+        )
         if previous_gradients and self.parameters[0] in previous_gradients:
-            gradients = [_dense(p, previous_gradients[p]) for p in self.parameters]
+            gradients = _dense(self.parameters, [previous_gradients[p] for p in self.parameters])
             self.block.previous_gradient = self._joined(gradients)
 
     def unload(self) -> None:
@@ -244,7 +247,8 @@ class Bucket:
             # Only a lone block replaces its whitening.
             self._hand_out(name, new[0] if name == _WHITENING else new)
         for parameter, record in zip(self.parameters, self._records, strict=True):
-            param_state.commit(parameter, record, states)
+            if states.get(parameter) is not record:
+                param_state.commit(parameter, record, states)
 
 
 def _forgetting(owner: "weakref.ref[Bucket]") -> Callable[[object], None]:
@@ -273,9 +277,15 @@ def _lie_side_by_side(tensors: list[Any], dtype: torch.dtype, device: torch.devi
     return address - start == storage.nbytes()
 
 
-def _dense(parameter: Any, gradient: Any) -> Tensor:
-    if gradient is None:
-        return torch.zeros_like(parameter)
-    if is_sharded(gradient) and gradient.placements != parameter.placements:
-        return gradient.redistribute(placements=parameter.placements)
-    return gradient if gradient.layout is torch.strided else gradient.to_dense()
+def _dense(parameters: list[Any], gradients: Iterable[Any]) -> list[Tensor]:
+    """The gradients, stored and sharded like their parameters."""
+    found = []
+    for parameter, gradient in zip(parameters, gradients, strict=True):
+        if gradient is None:
+            gradient = torch.zeros_like(parameter)
+        elif gradient.layout is not torch.strided:
+            gradient = gradient.to_dense()
+        elif hasattr(gradient, "placements") and gradient.placements != parameter.placements:
+            gradient = gradient.redistribute(placements=parameter.placements)
+        found.append(gradient)
+    return found

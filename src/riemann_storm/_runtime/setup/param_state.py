@@ -30,13 +30,6 @@ _UNMASKED = {
 _UNMASKED |= dict.fromkeys(["zeros", "mask_multiplier", "last_correction"])
 
 
-def schedule_state_of(record: ParamState, group: Group) -> Any:
-    """The record's own numbers, as attributes."""
-    schedule_state = object.__new__(group.schedule._state_type)
-    schedule_state.__dict__ = record
-    return schedule_state
-
-
 def current(group: Group, position: int, states: OptimizerState) -> ParamState:
     """The parameter's record if that suits today's options, and otherwise a copy that does."""
     parameter = group.parameters[position]

@@ -14,6 +14,8 @@ from ..._method.block import Block, Member
 from ..._method.plan import VECTOR_FIELDS, Plan
 from ..._method.stats import FRESH, SAVED, StepStats
 
+_MEASURES_SLOPE = Plan._fields.index("measures_slope")
+
 
 def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
@@ -80,7 +82,8 @@ def upload(blocks: Sequence[Block]) -> None:
         if len(block.members) > 1:
             like, merged = block.state.step_stats, list(plans[index])
             plans[index] = merged
-            columns = list(zip(*(member.plan for member in block.members), strict=True))
+            columns = list(zip(*[member.plan for member in block.members], strict=True))
+            merged[_MEASURES_SLOPE] = any(columns[_MEASURES_SLOPE])
             for field in VECTOR_FIELDS:
                 if (column := columns[field]).count(column[0]) < len(column):
                     cargo.setdefault(like.device, []).append((column, like.dtype, merged, field))

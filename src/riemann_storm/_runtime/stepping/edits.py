@@ -20,7 +20,7 @@ class Edits:
 
     def note(self, group: Group, blocks: Iterable[Block]) -> None:
         """Count the edits that this step's statistics show."""
-        for member in (m for block in blocks if group.averages for m in block.members):
+        for member in [m for block in blocks if group.averages for m in block.members]:
             if member.stats.current_checksum != member.stats.weights_checksum:
                 place, step = (group.index, member.position), member.schedule_state.step
                 last, count = self._last.get(place, (0, 0))

@@ -7,6 +7,7 @@ recurrent weight tens of times as much.
 import math
 import statistics
 from collections.abc import Sequence
+from operator import itemgetter
 
 from ..._method.block import Member
 from ..history import excess_norm_growth
@@ -25,7 +26,8 @@ def compare(members: Sequence[Member]) -> None:
     logarithms = [math.log(own) for member, _, own in rows if own and member.rank > 1]
     median = math.exp(statistics.median(logarithms or [0.0]))
     # Pretrained weights have their size already, so they take no part in the growth boost.
-    leader, state, highest = max(rows, key=lambda row: (not row[1].is_pretrained, row[2]))
+    new = [row for row in rows if not row[1].is_pretrained]
+    leader, state, highest = max(new or rows, key=itemgetter(2))
     is_growing = excess_norm_growth(state.norm_growth_ema, leader.root_size) > 0
     cosines = [s.grad_cosine_ema for s in states if s.is_whole_network and not s.is_pretrained]
     network_cosine = statistics.median(cosines or [1.0])

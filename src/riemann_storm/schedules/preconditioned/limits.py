@@ -24,12 +24,12 @@ RECENT_NORM_DECAY = 0.9
 
 
 def next_recent_update_norm(
-    previous: float, last_update_norm: float, *, max_growth: float, param_norm: float
+    previous: float, last_update_norm: float, *, steps: int, max_growth: float, param_norm: float
 ) -> float:
     """Return a slowly decaying peak of the updates' norms, which stays above rounding."""
-    peak = max(last_update_norm, RECENT_NORM_DECAY * previous)
+    peak = max(last_update_norm, RECENT_NORM_DECAY**steps * previous)
     rounding = max(sys.float_info.epsilon * param_norm, 1e-30)
-    return max(min(peak, max_growth * previous), rounding)
+    return max(min(peak, max_growth**steps * previous), rounding)
 
 
 #: The root mean square of an update, over the learning rate. Adam's is about this under noise.

@@ -13,37 +13,53 @@ from . import limits, rate, scaling
 
 #: Collecting statistics costs about half a step, so it happens once in this many.
 STATS_INTERVAL = 3
+#: After this step, a network's rates change only when new statistics have come. A GPU waits while
+#: the host works them out.
+STEADY_STEP = 50
+
+
+def is_between_stats(state: AutoState) -> bool:
+    """Return whether the coming step is one in which a network's steady rates stay as they are."""
+    step = state.step + 1
+    return state.is_whole_network and step > STEADY_STEP and step % STATS_INTERVAL != 0
 
 
 def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
     """Update the member's numbers, and return its plan. Until that is built, ``lr`` counts as 1."""
     state: AutoState = member.schedule_state
-    stats, step, lr = member.stats, state.step + 1, setting.lr
-    has_penalty = is_penalised(setting.terms, state.is_mask_fixed)
-    beta, dual_weight = state.smoothing, smoothing.dual_weight(state.step_size, state.smoothing)
+    stats, step, lr, beta = member.stats, state.step + 1, setting.lr, state.smoothing
+    has_penalty = bool(setting.terms) and is_penalised(setting.terms, state.is_mask_fixed)
+    dual_weight = smoothing.dual_weight(state.step_size, beta) if setting.terms else 0.0
 
     grad_scale = history.add_gradient(state, stats.grad_norm)
-    if _collects_stats(step - 1):
+    if step % STATS_INTERVAL == 0:
         history.add_stats(state, stats, STATS_INTERVAL)
     persistence = history.grad_persistence(state.grad_cosine_ema)
-    error = 0.0
-    if member.geometry.retracts_ambient_update:
-        last_limit = state.last_lr * state.max_update_norm
-        state.orthogonality_error = limits.next_orthogonality_error(
-            state.orthogonality_error, stats.orthogonality_error, last_limit
-        )
-        error = limits.predicted_orthogonality_error(state.orthogonality_error)
+    lag = recency.lag(state, member.root_size) if state.average_lag_ema > 0 else 0.0
+    error = _orthogonality_error(member) if member.geometry.retracts_ambient_update else 0.0
+    state.decay_step = decay.next_decay_step(
+        state.decay_step,
+        lr=lr,
+        last_lr=state.last_lr,
+        grad_persistence=persistence,
+        lag=0.0 if state.is_whole_network else lag,
+    )
+    state.last_lr = lr
 
-    own_rate, warmup_growth = _rate(member, mode, setting, persistence, has_penalty)
-    _limit(member, own_rate, warmup_growth, persistence)
+    is_steady = state.warmup_factor == 1 and not (state.is_settling or stats.penalty_grad_norm)
+    is_steady, own_rate = is_steady and state.is_whole_network and step > STEADY_STEP, 0.0
+    if not is_steady or step % STATS_INTERVAL == 0:
+        steps = STATS_INTERVAL if is_steady else 1
+        own_rate, warmup_growth = _rate(member, mode, setting, persistence, has_penalty, steps)
+        _limit(member, own_rate, warmup_growth, persistence, steps)
     # This is zeta, if this step's direction is as long as the last one.
     step_size = state.max_update_norm / max(state.clip_threshold, stats.direction_norm)
 
-    eps = EPS
+    eps, damping = EPS, scaling.WHITENING_DAMPING
     if penalty_norm := stats.penalty_grad_norm:
         eps += smoothing.curvature_eps(step_size, own_rate, penalty_norm, member.root_size)
-    damping = scaling.whitening_damping(has_penalty, state.noise_ratio_ema, step)
     if has_penalty:
+        damping = scaling.penalised_damping(state.noise_ratio_ema, step)
         stretch = scaling.whitening_stretch(damping, member.rank)
         is_layer, scale = mode is Mode.NETWORK_LAYER, state.preconditioner_scale
         memory = smoothing.preconditioned_memory(state.noise_ratio_ema, step, member.rank, is_layer)
@@ -61,9 +77,13 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
         recency.usual_recency(
             state.average_count, is_penalised=has_penalty, is_in_network=state.is_in_network
         ),
-        is_lagging=recency.lag(state, member.root_size) > 0,
+        is_lagging=lag > 0,
     )
-    decay_rate = WEIGHT_DECAY_RATE * lr * state.finetune_factor
+    decay_factor = 1.0
+    if setting.weight_decay:
+        decay_rate = WEIGHT_DECAY_RATE * lr * state.finetune_factor
+        decay_factor = setting.weight_decay_factor(member.geometry, decay_rate)
+    refreshes = step in scaling.FIRST_WHITENINGS or step % scaling.WHITENING_INTERVAL == 0
     return Plan(
         kind=StepKind.PRECONDITIONED,
         norm_bound=lr * state.max_update_norm,
@@ -74,45 +94,44 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
         grad_scale=grad_scale,
         momentum_weight=momentum.preconditioned_weight(state.decay_step, state.num_gradients),
         max_correction=momentum.MAX_CORRECTION,
-        smoothing=beta,
+        smoothing=beta if setting.terms else 1.0,
         dual_weight=dual_weight,
         second_moment_weight=momentum.second_moment_weight(state.num_gradients),
-        sign_adaptation=scaling.sign_adaptation(state.is_settling),
-        resolution=scaling.resolution(state.is_settling),
+        sign_adaptation=scaling.SIGN_ADAPTATION * state.is_settling,
+        resolution=scaling.RESOLUTION * state.is_settling,
         persistence=persistence * state.is_settling,
         eps=min(eps, 1e30),
         whitening_threshold=scaling.WHITENING_THRESHOLD,
-        refresh_whitening=(refreshes := scaling.refreshes_whitening(step)),
+        refresh_whitening=refreshes,
         whitening_damping=damping if refreshes else 1.0,
-        weight_decay_factor=setting.weight_decay_factor(member.geometry, decay_rate),
+        weight_decay_factor=decay_factor,
         average_weight=average_weight,
-        collects_stats=_collects_stats(step),
+        collects_stats=(step + 1) % STATS_INTERVAL == 0,
     )
 
 
-def _collects_stats(step: int) -> bool:
-    return step % STATS_INTERVAL == 2
+def _orthogonality_error(member: Member) -> float:
+    """Update the peak error, and return the guess for an update of norm 1."""
+    state: AutoState = member.schedule_state
+    state.orthogonality_error = limits.next_orthogonality_error(
+        state.orthogonality_error,
+        member.stats.orthogonality_error,
+        state.last_lr * state.max_update_norm,
+    )
+    return limits.predicted_orthogonality_error(state.orthogonality_error)
 
 
 def _rate(
-    member: Member, mode: Mode, setting: Setting, persistence: float, has_penalty: bool
+    member: Member, mode: Mode, setting: Setting, persistence: float, has_penalty: bool, steps: int
 ) -> tuple[float, float]:
-    """Update each factor of the learning rate. Return that, and the warm-up's multiplier."""
+    """Advance the learning rate's factors by these steps. Return it, and the warm-up's growth."""
     state: AutoState = member.schedule_state
     is_layer, size, norm_growth = mode is Mode.NETWORK_LAYER, member.root_size, 0.0
     if not member.geometry.compact:
         norm_growth = history.excess_norm_growth(state.norm_growth_ema, size, persistence)
 
-    state.param_rms = _param_rms(member, setting, norm_growth, has_penalty and not is_layer)
-    state.decay_step = decay.next_decay_step(
-        state.decay_step,
-        lr=setting.lr,
-        last_lr=state.last_lr,
-        grad_persistence=persistence,
-        lag=0.0 if state.is_whole_network else recency.lag(state, size),
-    )
-    state.last_lr = setting.lr
-    is_negligible = member.stats.direction_norm / size < scaling.resolution(state.is_settling)
+    state.param_rms = _param_rms(member, setting, steps * norm_growth, has_penalty and not is_layer)
+    is_negligible = state.is_settling and member.stats.direction_norm / size < scaling.RESOLUTION
     state.warmup_factor, warmup_growth = rate.next_warmup(
         state.warmup_factor,
         grad_cosine_ema=state.grad_cosine_ema,
@@ -164,7 +183,9 @@ def _param_rms(
     return rate.next_param_rms(state.param_rms, rms, norm_growth=norm_growth, may_shrink=may_shrink)
 
 
-def _limit(member: Member, own_rate: float, warmup_growth: float, persistence: float) -> None:
+def _limit(
+    member: Member, own_rate: float, warmup_growth: float, persistence: float, steps: int
+) -> None:
     """Set the limit on the update's norm."""
     state: AutoState = member.schedule_state
     stats, recent = member.stats, state.recent_update_norm
@@ -173,7 +194,7 @@ def _limit(member: Member, own_rate: float, warmup_growth: float, persistence: f
     elif stats.direction_norm > 0 and (stats.grad_norm > 0 or state.preconditioner_scale > 0):
         last = limits.update_norm(state.max_update_norm, state.clip_threshold, stats.direction_norm)
         recent = limits.next_recent_update_norm(
-            recent, last, max_growth=warmup_growth, param_norm=stats.param_norm
+            recent, last, steps=steps, max_growth=warmup_growth, param_norm=stats.param_norm
         )
     state.recent_update_norm = recent
     state.max_update_norm, state.clip_threshold, state.is_settling = limits.next_limit(

@@ -2,23 +2,13 @@
 
 import math
 
+# These two act while a parameter settles, for features in different units.
+
 #: The change in the logarithm of an entry's second moment, each time that signs are compared.
 SIGN_ADAPTATION = 0.25
-
-
-def sign_adaptation(is_settling: bool) -> float:
-    """Return how fast each entry's scale follows its signs, for features in different units."""
-    return SIGN_ADAPTATION if is_settling else 0.0
-
-
-#: This is about a hundred times the rounding of float32.
+#: Below this share of its usual gradient, an entry keeps its second moment. That is about a hundred
+#: times the rounding of float32.
 RESOLUTION = 1e-5
-
-
-def resolution(is_settling: bool) -> float:
-    """Return the share of its usual gradient below which an entry keeps its second moment."""
-    return RESOLUTION if is_settling else 0.0
-
 
 #: An entry whose gradient is below this share of its row's mean takes less part in the whitening.
 WHITENING_THRESHOLD = 0.3
@@ -29,13 +19,13 @@ WHITENING_DAMPING = 0.1
 WHITENING_NOISE_SCALE = 10.0
 
 
-def whitening_damping(is_penalised: bool, noise_ratio_ema: float, step: int) -> float:
-    """Return the damping, where 1 turns the whitening off.
+def penalised_damping(noise_ratio_ema: float, step: int) -> float:
+    """Return the damping under a penalty, where 1 turns the whitening off.
 
     Whitening lengthens the step in some directions, which a penalty's dual variable has to allow
-    for. So under a penalty it fades out as the noise dies down.
+    for. So it fades out as the noise dies down.
     """
-    if not (is_penalised and step > 2):
+    if step <= 2:
         return WHITENING_DAMPING
     fading = (1 - WHITENING_DAMPING) / (1 + WHITENING_NOISE_SCALE * noise_ratio_ema)
     return WHITENING_DAMPING + fading
@@ -46,10 +36,5 @@ def whitening_stretch(damping: float, rank: int) -> float:
     return 1 / math.sqrt(damping) if rank > 1 else 1.0
 
 
-#: The whitening changes slowly and is costly, so it is computed once in this many steps.
-WHITENING_INTERVAL = 10
-
-
-def refreshes_whitening(step: int) -> bool:
-    """Return whether this step computes the whitening anew."""
-    return step in (1, 2, 4) or step % WHITENING_INTERVAL == 0
+#: The whitening changes slowly and is costly. It is computed in these steps, and once in this many.
+FIRST_WHITENINGS, WHITENING_INTERVAL = (1, 2, 4), 10
