@@ -52,14 +52,11 @@ PARTS = [
         "--tiny",
         prints_markdown=True,
     ),
-    Part(
-        "The same with fused=True",
-        110,
-        "benchmarks/run.py models --fused --device {device} --output {output}",
-        "--tiny",
-        prints_markdown=True,
-    ),
 ]
+#: This runs only on CUDA, for which ``torch.compile`` can generate code.
+COMPILED = PARTS[-1]._replace(
+    title="The same with fused=True", seconds=110, arguments=f"{PARTS[-1].arguments} --fused"
+)
 #: The benchmarks would resume from these, and a report must be of today's code.
 _RAW_ROWS = "against_sgd.jsonl", "models.jsonl"
 
@@ -130,7 +127,8 @@ def main(argv: list[str] | None = None) -> None:
         sys.exit(f"Install what is missing first: pip install {' '.join(missing)}. {advice}")
     title = f"{torch.get_device_module(device).get_device_name()}, torch {torch.__version__}"
     print(title)
-    if not write_report(title, PARTS, device.type, options.output.resolve(), options.tiny):
+    parts = [*PARTS, COMPILED] if device.type == "cuda" else PARTS
+    if not write_report(title, parts, device.type, options.output.resolve(), options.tiny):
         sys.exit("Not every part passed.")
 
 

@@ -37,7 +37,9 @@ def test_the_report_goes_on_after_a_part_that_fails_or_hangs(tmp_path):
 
 
 def test_the_parts_fit_into_eight_minutes():
-    assert sum(part.seconds for part in gpu.PARTS) <= 8 * 60 - 20  # Starting torch takes a while.
+    assert (
+        sum(part.seconds for part in [*gpu.PARTS, gpu.COMPILED]) <= 8 * 60 - 20
+    )  # torch starts slowly.
 
 
 def test_with_no_gpu_it_says_so_and_runs_nothing(tmp_path):
