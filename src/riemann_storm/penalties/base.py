@@ -43,6 +43,10 @@ class Penalty(ABC):
         """If the dual step projects groups on 2-norm balls of one radius: their axes, and that."""
         return None
 
+    def _ignores_basis(self, shape: torch.Size) -> bool:
+        """Whether ``h`` is known not to change when the columns of a tall matrix are rotated."""
+        return False
+
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor | None:
         """Where the prox of ``w h`` at ``w v`` is zero; None if ``h`` makes no zeros."""
         return None

@@ -99,6 +99,12 @@ class GroupL1(_Shrinking):
     def _dual_ball(self) -> tuple[tuple[int, ...], float] | None:
         return (self.dim, self._strength) if isinstance(self._strength, float) else None
 
+    def _ignores_basis(self, shape: torch.Size) -> bool:
+        if len(shape) < 2:
+            return False
+        short_axis = len(shape) - (1 if shape[-1] <= shape[-2] else 2)
+        return short_axis in [axis % len(shape) for axis in self.dim]
+
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor:
         lengths, bounds = self._norms_and_bounds(v)
         return (lengths <= bounds).expand_as(v)

@@ -18,34 +18,50 @@ def rounding_norm(grad_norm_ema: float) -> float:
 
 # A subspace search, and a foreign metric
 
-#: The scale starts at the sum of the first two, and falls to the first after about this many steps.
-FINAL_SEARCH_SCALE, SEARCH_BOOST, SEARCH_STEPS = 0.02, 6.0, 150.0
+#: The scale that remains after a search.
+FINAL_SEARCH_SCALE = 0.04
 #: In a foreign metric a long update can overflow. These are the scale, and the longest update
 #: over the distance.
 FOREIGN_SCALE, FOREIGN_MAX_UPDATE = 0.3, 0.03
 
 
-def search_scale(decay_step: float) -> float:
+#: A search adds updates of this many times the distance, which fall by the factor e while its
+#: ``decay_step`` grows by the second number. At the third it is over.
+SEARCH_BOOST, SEARCH_STEPS, SEARCH_END = 2.0, 80.0, 370.0
+
+
+def search_scale(decay_step: float, step: int) -> float:
     """Return a scale whose long early steps find a good basis, and whose late ones add no noise.
 
     Where the loss depends only on a subspace, the penalty alone picks the basis, among many local
-    minima.
+    minima. As in simulated annealing, the steps shorten slowly. The sum holds ``step / 3`` terms.
     """
-    return FINAL_SEARCH_SCALE + SEARCH_BOOST / (1 + (decay_step / SEARCH_STEPS) ** 3)
+    boost = SEARCH_BOOST * math.exp(-decay_step / SEARCH_STEPS)
+    return FINAL_SEARCH_SCALE + boost * math.sqrt(step / 3)
 
 
 def steps_since_search(decay_step: float) -> float:
     """Return the steps since ``search_scale`` became small, which is negative before that."""
-    return decay_step - 3 * SEARCH_STEPS
+    return decay_step - SEARCH_END
 
 
-#: With fewer columns than this there are fewer minima, so a search ends sooner.
-FULL_SEARCH_COLUMNS = 10
+#: How much a basis that has settled hastens the end of a search.
+SETTLED_SPEED = 2.5
+#: With no basis to find, a search starts at this ``decay_step``, and goes at this speed.
+NO_BASIS_START, NO_BASIS_SPEED = 130.0, 2.0
 
 
-def search_speed(columns: int) -> float:
-    """Return what one step adds to a search's ``decay_step``."""
-    return max(1.0, FULL_SEARCH_COLUMNS / columns)
+def search_speed(decay_step: float, average_lag_ema: float, has_basis: bool) -> float:
+    """Return what one step adds to a search's ``decay_step``.
+
+    While the basis still turns, its average lies uphill of it. Once the steps only scatter around
+    one basis, the average lies downhill, and more of them would find nothing new.
+    """
+    if decay_step > SEARCH_END:
+        return 1.0
+    if not has_basis:  # A penalty on whole rows only has to find those.
+        return max(NO_BASIS_START - decay_step, NO_BASIS_SPEED)
+    return 1 + SETTLED_SPEED * max(-average_lag_ema, 0.0)
 
 
 #: A strength that changes by this factor poses a new problem, and rewinds the search to this step.

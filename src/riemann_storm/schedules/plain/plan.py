@@ -6,6 +6,7 @@ from ..._method.block import Member
 from ..._method.masking import MAX_RELATIVE_UPDATE
 from ..._method.plan import Plan
 from ...geometry.qr import CHOLESKY_MAX_NORM
+from ...penalties import Penalty
 from .. import history, momentum, recency, smoothing
 from ..base import Setting
 from ..mode import Mode
@@ -73,7 +74,11 @@ def _search(
     strength = sum(term._scalar_strength() for term in setting.terms)
     if setting.terms and adagrad.is_new_problem(state.strength, strength):
         state.strength, state.decay_step = strength, min(state.decay_step, adagrad.RESTART_STEP)
-    state.decay_step += adagrad.search_speed(round(distance**2)) if is_search else 1.0
+    speed = 1.0
+    if is_search:
+        kinds = {isinstance(t, Penalty) and t._ignores_basis(member.shape) for t in setting.terms}
+        speed = adagrad.search_speed(state.decay_step, state.average_lag_ema, kinds != {True})
+    state.decay_step += speed
 
     # This step's direction is not known yet, so the last one stands in for it.
     rounding = adagrad.rounding_norm(state.grad_norm_ema)
@@ -87,7 +92,7 @@ def _search(
     )
     scale, max_norm = adagrad.FOREIGN_SCALE, adagrad.FOREIGN_MAX_UPDATE * distance
     if is_search:
-        scale, max_norm = adagrad.search_scale(state.decay_step), distance
+        scale, max_norm = adagrad.search_scale(state.decay_step, state.step + 1), distance
     if state.target_sparsity or state.has_mask:
         max_norm = MAX_RELATIVE_UPDATE * distance
     step_size = min(distance * scale / math.sqrt(state.sum_of_squares), max_norm / rounding)
