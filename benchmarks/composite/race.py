@@ -51,9 +51,14 @@ def adam(problem: Problem, powers: GridPoint) -> torch.optim.Optimizer:
     return (geoopt.optim.RiemannianAdam if is_constrained else torch.optim.Adam)(groups)
 
 
-def run(name: str, method: str | GridPoint, steps: int, seed: int) -> Outcome:
-    """``method`` is "Composed", "in the loss", or the powers of Adam's rates."""
-    goal = (1 + GAP) * optimum(name, seed) if PROBLEMS[name].is_sharp else None
+def run(
+    name: str, method: str | GridPoint, steps: int, seed: int, until: float | None = None
+) -> Outcome:
+    """``method`` is "Composed", "in the loss", or the powers of Adam's rates.
+
+    With ``until``, the run ends once its finished weights have that objective.
+    """
+    goal = (1 + GAP) * optimum(name, seed) if PROBLEMS[name].is_sharp and until is None else None
     problem, scheduler = build(name, seed), None
     smooth = problem.minibatch or problem.smooth
     losses = [smooth] if smooth else []
@@ -81,6 +86,9 @@ def run(name: str, method: str | GridPoint, steps: int, seed: int) -> Outcome:
         seconds += time.perf_counter() - began
         if goal and step < arrival and usable_objective(problem, optimizer) < goal:
             arrival = step
+        is_due = until is not None and step % max(step // 20, 1) == 0
+        if is_due and (objective := usable_objective(problem, optimizer)) <= until:
+            return Outcome(objective, step, seconds)
     return Outcome(problem.objective(), arrival, seconds)
 
 
@@ -122,16 +130,22 @@ class Race:
         least = optimum(name, self.seed) or min(outcome.objective for outcome in found)
         return [f"{100 * (outcome.objective / least - 1):.3f}" for outcome in found]
 
-    def time_ratio(self, name: str) -> str:
-        """Both are timed here, one after the other."""
-        powers = self.tuned(name, 200)[0]
-        ours, theirs = (
-            self.results.get(
-                f"{name} | {label} timed | {self.seed}", run, name, method, 200, self.seed
-            )
-            for label, method in (("Composed", "Composed"), ("Adam", powers))
+    def time_ratios(self, name: str) -> list[str]:
+        """Our time over Adam's, for a step and to its last objective. All are timed here."""
+        powers = self.tuned(name, 1000)[0]
+        goal = self.outcome(name, powers, 1000).objective
+        runs = {
+            "Composed timed": ("Composed", 200, self.seed),
+            "Adam timed": (powers, 200, self.seed),
+            "Composed to Adam's objective": ("Composed", 1000, self.seed, goal + GAP * abs(goal)),
+        }
+        ours, theirs, chase = (
+            self.results.get(f"{name} | {key} | {self.seed}", run, name, *arguments)
+            for key, arguments in runs.items()
         )
-        return f"{ours.seconds / theirs.seconds:.1f}"
+        whole = theirs.seconds * 1000 / 200
+        arrival = f"{chase.seconds / whole:.2f}" if chase.steps_to_gap < math.inf else "never"
+        return [f"{ours.seconds / theirs.seconds:.1f}", arrival]
 
     def arrivals(self, name: str) -> list[str]:
         theirs = min(own.steps_to_gap for n in SHARP_LENGTHS for own in self.tuned(name, n)[1])
@@ -157,7 +171,7 @@ def objective_rows(race: Race, names: list[str]) -> Iterator[list[str]]:
             against,
             *race.objectives(name, 200),
             *race.objectives(name, 1000),
-            race.time_ratio(name),
+            *race.time_ratios(name),
         ]
 
 
@@ -174,7 +188,8 @@ def main(argv: list[str] | None = None) -> None:
         "1000 steps: Composed",
         *methods,
     ]
-    print_table([*header, "our time over Adam's"], objective_rows(race, options.problems))
+    header += ["our time over Adam's: a step", "to its last gap"]
+    print_table(header, objective_rows(race, options.problems))
     sharp = (name for name in options.problems if PROBLEMS[name].is_sharp)
     print_table(
         ["problem", "steps to a gap of 1e-4: Composed", "Adam"],

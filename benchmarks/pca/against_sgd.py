@@ -1,4 +1,4 @@
-"""StoRADARM with its defaults against tuned torch and geoopt optimizers, at equal wall time.
+"""StoRADARM with its defaults against tuned torch and geoopt optimizers, on the clock.
 
 Every rival has the penalty in its loss, momentum, cosine decay over the time allowed, and the
 rate with the best mean over the very starts that are reported.
@@ -35,6 +35,11 @@ OURS = (BARE, CLOSURE, PAPER)
 # Where the search for each rival's rate starts.
 RIVALS = {REORTHONORMALISED: 3e-3, GRAPHED: 3e-3, SOFT: 1e-3, RIEMANNIAN_SGD: 3e-3, ADAM: 3.0}
 GRID_FACTOR = math.sqrt(10)
+#: An objective counts as reached within this share.
+MARGIN = 0.005
+#: SGD's time is divided by this for as long as it still gets there, and at most this often.
+CUT, MOST_CUTS = math.sqrt(2), 10
+WARM_UP_STEPS = 12
 ZEROS = ("exact_zeros", "near_zeros")
 
 
@@ -102,7 +107,7 @@ class Runner:
         x.grad = None
         loss.backward()
 
-    def _step(self, progress: float) -> None:
+    def step(self, progress: float) -> None:
         lr = self._lr * (1 + math.cos(math.pi * progress)) / 2
         if self._method == GRAPHED:
             self.optimizer.param_groups[0]["lr"].fill_(lr)
@@ -120,40 +125,81 @@ class Runner:
     def _iterates(self, seconds: float) -> Iterator[Tensor]:
         began = time.perf_counter()
         while True:
-            self._step(min((time.perf_counter() - began) / seconds, 1))
+            self.step(min((time.perf_counter() - began) / seconds, 1))
             yield self._x
 
     def run(self, seconds: float) -> Trace:
-        finish = self.optimizer.sparsify if self._method in OURS else lambda: None
-        return record(self._problem, self._iterates(seconds), seconds, finish)
+        optimizer = self.optimizer
+        finishing = (optimizer.sparsify, optimizer.preview) if self._method in OURS else ()
+        return record(self._problem, self._iterates(seconds), seconds, *finishing)
 
 
-def compete(
-    case: problems.Case, problem: Problem, race: Race, results: Results
-) -> dict[str, Entry]:
-    def run(method: str, lr: float, seed: int) -> Trace:
-        return Runner(method, problem, lr, seed, race.batch_size).run(race.seconds)
+class Contest:
+    """The runs on one problem."""
 
-    @functools.cache
-    def warmed_up(method: str) -> torch.optim.Optimizer:
-        """Whatever loads at its first use, as a GPU's kernels do, stays off the clock."""
-        trial = Runner(method, problem, RIVALS.get(method, 1.0), 0, race.batch_size)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "sparsify")
-            trial.run(race.seconds / 10)
-        return trial.optimizer
+    def __init__(self, case: problems.Case, problem: Problem, race: Race, results: Results) -> None:
+        self._case, self._problem, self._race, self._results = case, problem, race, results
+        self._memory = {method: self._warm_up(method) for method in race.methods}
+        #: Each method's result in the full time.
+        self.table = {
+            method: self._entry(method, 1.0, race.seconds)
+            if method in OURS
+            else self._tuned(method, RIVALS[method], race.seconds)
+            for method in race.methods
+        }
 
-    def entry(method: str, lr: float) -> Entry:
-        memory = state_size(warmed_up(method))
-        name = f"{case} | {method} | {lr:.1e} | {race.seconds}"
-        traces = [results.get(f"{name} | {s}", run, method, lr, s) for s in range(race.starts)]
-        return Entry(lr, traces, memory)
+    def _warm_up(self, method: str) -> float:
+        """Whatever loads at its first use, as kernels do, stays off the clock."""
+        trial = Runner(method, self._problem, RIVALS.get(method, 1.0), 0, self._race.batch_size)
+        for _ in range(WARM_UP_STEPS):
+            trial.step(0.0)
+        return state_size(trial.optimizer)
 
-    def tuned(method: str) -> Entry:
-        at = functools.cache(lambda power: entry(method, RIVALS[method] * GRID_FACTOR**power))
+    def _entry(self, method: str, lr: float, seconds: float) -> Entry:
+        def run(seed: int) -> Trace:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "sparsify")
+                return Runner(method, self._problem, lr, seed, self._race.batch_size).run(seconds)
+
+        name = f"{self._case} | {method} | {lr:.1e} | {seconds:.3g}"
+        traces = [self._results.get(f"{name} | {s}", run, s) for s in range(self._race.starts)]
+        return Entry(lr, traces, self._memory[method])
+
+    def _tuned(self, method: str, centre: float, seconds: float) -> Entry:
+        at = functools.cache(
+            lambda power: self._entry(method, centre * GRID_FACTOR**power, seconds)
+        )
         return at(*best_on_grid(lambda powers: at(*powers).objective, (0,)))
 
-    return {m: entry(m, 1.0) if m in OURS else tuned(m) for m in race.methods}
+    def arrivals(self) -> tuple[float, float, float]:
+        """The seconds to SGD's objective: for it, for our steps, and for finishing our weights.
+
+        SGD's are those of its shortest run that gets there, with the rate tuned anew for each.
+        """
+        method = GRAPHED if GRAPHED in self.table else REORTHONORMALISED
+        entry, theirs = self.table[method], self._race.seconds
+        goal = (1 + MARGIN) * entry.objective
+        for _ in range(MOST_CUTS):
+            if not (entry := self._tuned(method, entry.lr, theirs / CUT)).objective <= goal:
+                break
+            theirs /= CUT
+        traces = self.table[BARE].traces
+        grid, mean, _ = mean_curve(traces, "seconds")
+        ours = next(iter(grid[mean <= goal]), math.inf)
+        return theirs, ours, np.mean([np.interp(ours, t.seconds, t.finishing) for t in traces])
+
+
+def report_arrivals(contests: dict[problems.Case, Contest]) -> None:
+    found = {str(case): contest.arrivals() for case, contest in contests.items()}
+    ratios = {name: (ours / sgd, (ours + end) / sgd) for name, (sgd, ours, end) in found.items()}
+    rows = [
+        [name, *(f"{seconds:.3f}" for seconds in found[name]), *(f"{r:.2f}" for r in own)]
+        for name, own in ratios.items()
+    ]
+    means = np.exp(np.log(list(ratios.values())).mean(0))
+    rows.append(["geometric mean", "", "", "", *(f"{mean:.2f}" for mean in means)])
+    header = ["seconds to SGD's objective", "SGD + QR", "our steps", "sparsify()"]
+    print_table([*header, "our steps / SGD", "with sparsify()"], rows)
 
 
 def report(tables: dict[problems.Case, dict[str, Entry]]) -> None:
@@ -192,7 +238,7 @@ def gradients_per_step(method: str) -> int:
 
 
 def plot(tables: dict[problems.Case, dict[str, Entry]], axis: str, path: Path) -> None:
-    columns = min(len(tables), 3)
+    columns = min(len(tables), 4)
     rows = math.ceil(len(tables) / columns)
     figure = Figure(figsize=(max(3.7 * columns, 8), 0.7 + 2.8 * rows), layout="constrained")
     for index, (case, table) in enumerate(tables.items()):
@@ -215,9 +261,13 @@ def plot(tables: dict[problems.Case, dict[str, Entry]], axis: str, path: Path) -
 
 
 def race_for(options: argparse.Namespace) -> Race:
-    race = Race(problems.SIX_CASES, [*OURS, *RIVALS], problems.BATCH_SIZE, 1.0, 6)
+    race = Race(
+        [problems.EXAMPLE, *problems.SIX_CASES], [*OURS, *RIVALS], problems.BATCH_SIZE, 1.0, 6
+    )
+    if options.heavy:
+        race = Race(problems.HEAVY_CASES, [BARE, REORTHONORMALISED], 2048, 4.0, 2)
     if options.large:  # These methods fit into the minutes that `make gpu` has.
-        race = Race(problems.LARGE_CASES, [BARE, REORTHONORMALISED, GRAPHED, ADAM], 1024, 2.0, 2)
+        race = Race(problems.LARGE_CASES, [BARE, REORTHONORMALISED, GRAPHED, ADAM], 1024, 1.0, 2)
     if options.tiny:
         race = Race([problems.Case("photos", 16, 2, 0.2)], [BARE, REORTHONORMALISED], 8, 0.01, 1)
     return race._replace(
@@ -231,16 +281,20 @@ def race_for(options: argparse.Namespace) -> Race:
 def main(argv: list[str] | None = None) -> None:
     parser = Parser(__doc__, device=True)
     problems.add_data_option(parser)
+    parser.add_argument("--heavy", action="store_true", help="two with large batches, for a CPU")
     parser.add_argument("--large", action="store_true", help="two problems of a size for a GPU")
     parser.add_argument("--tiny", action="store_true", help="one small problem, as a test")
-    parser.add_argument("--seconds", type=float, help="for each run: 1, or 2 with --large")
-    parser.add_argument("--starts", type=positive, help="the seeds to run: 6, or 2 with --large")
+    parser.add_argument("--seconds", type=float, help="for each run: 1, or 4 with --heavy")
+    parser.add_argument(
+        "--starts", type=positive, help="the seeds to run: 6, or 2 for large problems"
+    )
     options = parser.start(argv)
     results = Results(options.output / "against_sgd.jsonl", Trace, options.device)
-    race, tables = race_for(options), {}
+    race, contests = race_for(options), {}
     for case in race.cases:
         problem = problems.build(case, options.data, torch.float32, device=options.device)
-        tables[case] = compete(case, problem, race, results)
-    report(tables)
+        contests[case] = Contest(case, problem, race, results)
+    report(tables := {case: contest.table for case, contest in contests.items()})
+    report_arrivals(contests)
     plot(tables, "seconds", options.output / "objective_by_time.png")
     plot(tables, "steps", options.output / "objective_by_gradients.png")

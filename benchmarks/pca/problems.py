@@ -41,6 +41,10 @@ SIX_CASES = [
     Case("COIL20", 1024, 10, 1.0, by_rows=True),
     Case("synthetic", 400, 12, 1.0, by_rows=True),
 ]
+# This is what examples/sparse_pca.py solves.
+EXAMPLE = Case("photos", 256, 16, 0.2)
+# With batches of 2048, the gradient is most of the work on a CPU.
+HEAVY_CASES = [Case("photos", 1024, 16, 0.3), Case("photos", 1024, 10, 0.5, by_rows=True)]
 # Patches of 64 x 64 pixels, whose products are large enough for a GPU to matter.
 LARGE_CASES = [Case("photos", 4096, 128, 0.2), Case("photos", 4096, 64, 0.5, by_rows=True)]
 

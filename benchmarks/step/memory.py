@@ -15,13 +15,14 @@ from riemann_storm import L1, Sparsity, StoRADARM
 
 import geoopt
 
-# The number of matrices, their side, and whether they are orthogonal.
-MODELS = [(6, 4096, False), (96, 1024, False), (96, 1024, True)]
+# The number of matrices, their shape, and whether they are orthogonal.
+MODELS = [(6, (4096, 4096), False), (96, (4096, 256), False), (96, (1024, 1024), True)]
 OPTIMIZERS = {
     "AdamW": torch.optim.AdamW,
     "StoRADARM": StoRADARM,
     "average=False": lambda weights: StoRADARM(weights, average=False),
     "with L1": lambda weights: StoRADARM(weights, penalty=L1(1e-3)),
+    "both": lambda weights: StoRADARM(weights, penalty=L1(1e-3), average=False),
     "Sparsity": lambda weights: StoRADARM(weights, penalty=Sparsity(0.3, steps=STEPS)),
     "joint": lambda weights: StoRADARM(weights, penalty=Sparsity(0.3, steps=STEPS, joint=True)),
     "preview()": StoRADARM,
@@ -39,15 +40,17 @@ class Peak(NamedTuple):
     times_the_weights: float
 
 
-def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.device) -> Peak:
+def measure(
+    count: int, shape: tuple[int, int], orthogonal: bool, name: str, device: torch.device
+) -> Peak:
     torch.set_num_threads(1)
 
-    def weight(side: int) -> nn.Parameter:
+    def weight(*shape: int) -> nn.Parameter:
         if orthogonal:
             return geoopt.ManifoldParameter(
-                torch.eye(side, device=device), manifold=geoopt.Stiefel()
+                torch.eye(*shape, device=device), manifold=geoopt.Stiefel()
             )
-        return nn.Parameter(torch.randn(side, side, device=device) / side**0.5)
+        return nn.Parameter(torch.randn(shape, device=device) / shape[1] ** 0.5)
 
     def train(weights: list[nn.Parameter]) -> None:
         optimizer = OPTIMIZERS[name](weights)
@@ -59,7 +62,7 @@ def measure(count: int, side: int, orthogonal: bool, name: str, device: torch.de
             with optimizer.preview():
                 pass
 
-    weights = [weight(64), *(weight(side) for _ in range(count))]
+    weights = [weight(64, 64), *(weight(*shape) for _ in range(count))]
     for parameter in weights:
         parameter.grad = torch.randn_like(parameter)
     train([weights.pop(0)])  # loads the libraries
@@ -76,13 +79,13 @@ def main(argv: list[str] | None = None) -> None:
     options = Parser(__doc__, device=True).start(argv)
     results = Results(options.output / "memory.jsonl", Peak, options.device)
 
-    def row(count: int, side: int, orthogonal: bool) -> list[str]:
-        label = f"{count} of {side} x {side}" + ", orthogonal" * orthogonal
+    def row(count: int, shape: tuple[int, int], orthogonal: bool) -> list[str]:
+        label = f"{count} of {shape[0]} x {shape[1]}" + ", orthogonal" * orthogonal
 
         def cell(name: str) -> str:
             if orthogonal and name in PRUNING:
                 return ""
-            arguments = count, side, orthogonal, name, options.device
+            arguments = count, shape, orthogonal, name, options.device
             peak = results.get(f"{label} | {name}", pool.apply, measure, arguments)
             return f"{peak.times_the_weights:.2f}"
 

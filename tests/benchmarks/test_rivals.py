@@ -94,6 +94,7 @@ def test_tiny_benchmarks_run_and_resume(tmp_path, monkeypatch, capsys):
     tiny = [problems.Case("synthetic", 12, 2, 0.3), problems.Case("COIL20", 1024, 2, 0.3)]
     figures = next(iter(paper.published_figures().values()))
     monkeypatch.setattr(problems, "SIX_CASES", tiny)
+    monkeypatch.setattr(problems, "EXAMPLE", problems.Case("photos", 16, 2, 0.2))
     monkeypatch.setattr(paper, "published_figures", lambda: {tiny[0]: figures})
     monkeypatch.setattr(paper, "USUAL_ROWS", tiny)
     monkeypatch.setattr(paper, "STREAMS", [problems.Case("stream", 12, 2, 0.3, by_rows=True)])

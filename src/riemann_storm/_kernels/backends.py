@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import accumulate, chain, pairwise, repeat, starmap
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -152,7 +152,7 @@ class Fused(Eager):
         if (addresses := addresses_of(tensors, self.dtype, kernel is plain.mask_)) is None:
             return None
         twin, sizes, size = self.loops[kernel.__name__], self._sizes, tensors[0].numel()
-        values = [numbers[name] for name in _keywords(kernel)]
+        values = list(map(numbers.__getitem__, _keywords(kernel)))
         if len(sizes) == 1:  # The tensors may be a piece of that member.
             if size <= _SPAN:
                 return [twin(0, size, *addresses, *values)]
@@ -278,25 +278,30 @@ def loops(dtype: torch.dtype) -> dict[str, Kernel]:
 MIN_FUSED_WEIGHTS = 2**12
 
 
-def choose(
-    layout: Layout, dtype: torch.dtype, device: torch.device, fused: bool | None, cpu_weights: int
-) -> Eager:
-    """Return a block's backend, given the optimizer's ``fused`` and its weights on the CPU.
+class Choice(NamedTuple):
+    """What decides an optimizer's backends."""
 
-    What can fail about a backend fails here, before a step has written anything.
-    """
-    is_cpu = device.type == "cpu"
-    is_wanted = is_cpu and cpu_weights >= MIN_FUSED_WEIGHTS if fused is None else fused
-    if not is_wanted or (is_cpu and not layout.is_whole):
+    fused: bool | None
+    cpu_weights: int
+
+    def is_fused(self, device: torch.device) -> bool:
+        if self.fused is None:
+            return device.type == "cpu" and self.cpu_weights >= MIN_FUSED_WEIGHTS
+        return self.fused
+
+    def backend(self, layout: Layout, dtype: torch.dtype, device: torch.device) -> Eager:
+        """What can fail about a backend fails here, before a step has written anything."""
+        is_cpu = device.type == "cpu"
+        if not self.is_fused(device) or (is_cpu and not layout.is_whole):
+            return Eager(layout)
+        if (failure := _failure(dtype, device)) is None:
+            return Fused(layout, dtype) if is_cpu else Compiled(layout)
+        cause = f"{type(failure).__name__}: {failure}".splitlines()[0]
+        problem = f"{(Fused if is_cpu else Compiled).name} does not work on {device} ({cause})."
+        if self.fused:
+            raise RuntimeError(f"{problem} Repair it, or leave fused=True out.") from failure
+        _warn_once(f"StoRADARM takes its slower torch kernels, because {problem}")
         return Eager(layout)
-    if (failure := _failure(dtype, device)) is None:
-        return Fused(layout, dtype) if is_cpu else Compiled(layout)
-    cause = f"{type(failure).__name__}: {failure}".splitlines()[0]
-    problem = f"{(Fused if is_cpu else Compiled).name} does not work on {device} ({cause})."
-    if fused:
-        raise RuntimeError(f"{problem} Repair it, or leave fused=True out.") from failure
-    _warn_once(f"StoRADARM takes its slower torch kernels, because {problem}")
-    return Eager(layout)
 
 
 @functools.cache

@@ -40,6 +40,12 @@ def squares(start: int, stop: int, x: Entries) -> Real:
 
 
 @exact
+def times_(start: int, stop: int, vector: Entries, factor: Real) -> None:
+    for i in range(start, stop):
+        vector[i] *= factor
+
+
+@exact
 def mask_(start: int, stop: int, vector: Entries, zeros: Flags) -> None:
     zero = type(vector[start])(0)
     for i in range(start, stop):
@@ -244,6 +250,12 @@ def split_(
 
 
 # The move
+
+
+@exact
+def descend_(start: int, stop: int, x: Entries, direction: Entries, factor: Real) -> None:
+    for i in range(start, stop):
+        x[i] += factor * direction[i]
 
 
 @exact

@@ -30,6 +30,10 @@ def squares(x: Tensor) -> Tensor:
     return norms(x).square()
 
 
+def times_(vector: Tensor, *, factor: Scalars) -> None:
+    vector.mul_(factor)
+
+
 def mask_(vector: Tensor, zeros: Tensor) -> None:
     vector.masked_fill_(zeros, 0.0)
 
@@ -220,6 +224,10 @@ def split_(direction: Tensor, shares: Tensor, halves: Tensor, *, threshold: Scal
 
 
 # The move
+
+
+def descend_(x: Tensor, direction: Tensor, *, factor: Scalars) -> None:
+    add_scaled_(x, direction, factor)
 
 
 def decay_(x: Tensor, direction: Tensor, *, factor: Scalars, decay: Scalars) -> Tensor:

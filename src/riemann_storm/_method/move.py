@@ -1,12 +1,13 @@
 """The last stage: ``x = retract(x, -zeta P D)``, and what follows from the new point."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._kernels import plain
-from .._tensors import add_scaled_, is_constant, norms
+from .._tensors import is_constant, norms
 from . import average, masking, splitting
 from .block import Block
 from .stats import COLUMN
@@ -48,30 +49,30 @@ def update_weights(block: Block, start: Tensor | None) -> Tensor | None:
 
     Only constraints need that copy. This returns the update's length where that is cheap.
     """
-    geometry, layout, plan, x = block.geometry, block.layout, block.plan, block.x
+    geometry, run, plan, x = block.geometry, block.kernels.run, block.plan, block.x
     direction, norm, length = block.direction, block.direction_norm, None
     assert direction is not None and norm is not None
-    if is_constant(plan.max_update_norm, math.inf):
-        size = -plan.step_size
-    else:
-        size = torch.div(-plan.max_update_norm, norm.clamp_min(plan.clip_threshold))
+    if is_clipped := not is_constant(plan.max_update_norm, math.inf):
+        factor: Any = torch.div(-plan.max_update_norm, norm.clamp_min(plan.clip_threshold))
         if block.slope is not None:
-            _measure_descent(block, block.slope, -size, norm)
-    block.direction = block.slope = None
-    if geometry.is_flat and is_constant(plan.weight_decay_factor, 1.0):
-        add_scaled_(x, direction, layout.spread(size))
-        length = (size * norm).abs_()
-    elif geometry.is_flat:
-        decay = plan.weight_decay_factor - 1
-        length = block.kernels.run(plain.decay_, x, direction, factor=size, decay=decay).sqrt_()
-    elif block.masked is not None:
-        add_scaled_(x, direction, layout.spread(size))
+            _measure_descent(block, block.slope, -factor, norm)
     else:
-        factor = layout.spread(size)
-        if not (geometry.embedded or is_constant(plan.max_update_norm, math.inf)):
+        factor = -plan.step_size
+    block.direction = block.slope = None
+    if geometry.is_flat and not is_constant(plan.weight_decay_factor, 1.0):
+        decay = plan.weight_decay_factor - 1
+        length = run(plain.decay_, x, direction, factor=factor, decay=decay).sqrt_()
+    elif geometry.is_flat or block.masked is not None:
+        run(plain.descend_, x, direction, factor=factor)
+        length = (factor * norm).abs_() if geometry.is_flat else None
+    elif geometry.embedded:
+        run(plain.times_, direction, factor=factor)
+        _retract_(block, direction)
+    else:
+        factor = block.layout.spread(factor)
+        if is_clipped:
             factor = geometry.clip_per_point(x, direction, factor, plan.norm_bound)
-        direction.mul_(factor)
-        length = None if geometry.embedded else block.lengths(direction)
+        length = block.lengths(direction.mul_(factor))
         _retract_(block, direction)
     if (zeros := block.masked) is not None:
         masking.restore_(block, zeros)

@@ -5,14 +5,14 @@ tensors. On any other device each operation is a launch, and under sharding each
 collectives. There a group makes a few large blocks, however many layers it has.
 """
 
-from collections.abc import Callable, Container, Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import _tensors
-from ..._kernels.backends import Eager
+from ..._kernels.backends import Choice
 from ..._method.layout import Layout, Packed, parts_of
 from ..._method.preconditioner import row_axis
 from ..._tensors import as_real
@@ -30,9 +30,8 @@ _CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18
 _CUTS, _LEAST_CUT, _LEAST_SHARDED_CUT = 4, 2**22, 2**25
 # A packed block's rows must divide all its members. Small ones may have rows of one entry.
 _ROW, _SMALL = 64, 2**12
-
-#: It takes a block's layout, dtype and device.
-Chooser = Callable[[Layout, torch.dtype, torch.device], Eager]
+# Fused kernels need no rows, so with those all the parameters of a group this small count as small.
+_SMALL_GROUP = 2**17
 
 
 class _Key(NamedTuple):
@@ -78,7 +77,7 @@ def arrange(
     moving: Mapping[int, ParamState],
     progress: Mapping[int, Hashable],
     earlier: list[Bucket],
-    choose: Chooser,
+    choice: Choice,
 ) -> list[Bucket]:
     """Sort the moving parameters into buckets. The ``earlier`` ones are those of other groups."""
     total = sum(p.numel() for p in group.parameters if p.requires_grad)
@@ -95,6 +94,8 @@ def arrange(
         is_alone = not (packs and geometry.embedded and record["step"]) or parameter.is_complex()
         if is_alone or (is_sharded(parameter) and split is None):
             kind: Hashable = position
+        elif total <= _SMALL_GROUP and parameter.is_cpu and choice.is_fused(parameter.device):
+            kind = "small"
         else:
             kind = _size_class(parameter, split, total)
         split = split if geometry.embedded else None
@@ -110,12 +111,12 @@ def arrange(
             runs.setdefault(offset // most, []).append(position)
             offset += group.parameters[position].numel()
         for run in runs.values():
-            buckets.append(_bucket(group, run, most, key, earlier + buckets, choose))
+            buckets.append(_bucket(group, run, most, key, earlier + buckets, choice))
     return buckets
 
 
 def _bucket(
-    group: Group, positions: list[int], most: int, key: _Key, earlier: list[Bucket], choose: Chooser
+    group: Group, positions: list[int], most: int, key: _Key, earlier: list[Bucket], choice: Choice
 ) -> Bucket:
     members = [member_at(group, position) for position in positions]
     parts = parts_of([member.shape for member in members])
@@ -131,7 +132,9 @@ def _bucket(
         is_lone_on_cpu = len(members) == 1 and not _tensors.counts_launches(key.device)
         axis = row_axis(members[0].shape) if members[0].rank > 1 else 1
         layout = Layout(parts, _CPU_PIECE if is_lone_on_cpu else most, axis)
-    return Bucket(group, members, choose(layout, working_dtype(key.dtype), key.device), loads)
+    return Bucket(
+        group, members, choice.backend(layout, working_dtype(key.dtype), key.device), loads
+    )
 
 
 def _order(parameter: Tensor) -> tuple[int, torch.Size]:

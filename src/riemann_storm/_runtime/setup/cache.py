@@ -8,7 +8,6 @@ kept thing comes with a signature of what it was built from, which is cheap to t
 - a bucket's views, with the identities and addresses of the state's tensors (``bucket.py``).
 """
 
-import functools
 from collections.abc import Container, Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..._kernels import backends
+from ..._kernels.backends import Choice
 from ...geometry import constraints
 from ...penalties import Penalty
 from .. import torch_internals
@@ -122,8 +121,8 @@ class SetupCache:
         group.check_options()
         earlier = [b for at, (_, own) in self._buckets.items() if at < group.index for b in own]
         weights = sum(p.numel() for own in self._groups for p in own.parameters if p.is_cpu)
-        choose = functools.partial(backends.choose, fused=self.fused, cpu_weights=weights)
-        buckets = bucketing.arrange(group, moving, progress, earlier, choose)
+        choice = Choice(self.fused, weights)
+        buckets = bucketing.arrange(group, moving, progress, earlier, choice)
         self._buckets[group.index] = progress, buckets
         packed = {m.position for own in buckets if len(own.members) > 1 for m in own.members}
         for position, parameter in enumerate(group.parameters):
