@@ -10,7 +10,9 @@ A witness is picked to show the need, so a rule can still cost elsewhere.
 import argparse
 import contextlib
 import functools
+import inspect
 import io
+import pkgutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -33,7 +35,8 @@ HUGE = 1e30
 
 
 class Rule(NamedTuple):
-    #: The values at which the rule does nothing, by each constant's module and name.
+    #: The values at which the rule does nothing, by ``module.CONSTANT`` or by
+    #: ``module.function:argument``.
     off: dict[str, float]
     witness: str
 
@@ -129,10 +132,23 @@ def failures(witness: str) -> int:
     return sum(outcomes)
 
 
+def switched_off(name: str, value: float) -> contextlib.AbstractContextManager:
+    """A context in which a constant has this value, or a function always gets it."""
+    target, _, argument = f"riemann_storm.schedules.{name}".partition(":")
+    if not argument:
+        return mock.patch(target, value)
+    signature = inspect.signature(function := pkgutil.resolve_name(target))
+
+    def fixed(*given: object, **named: object) -> object:
+        return function(**{**signature.bind(*given, **named).arguments, argument: value})
+
+    return mock.patch(target, fixed)
+
+
 def score(witness: str, off: dict[str, float], seed: int) -> Score:
     with contextlib.ExitStack() as patches:
-        for constant, value in off.items():
-            patches.enter_context(mock.patch(f"riemann_storm.schedules.{constant}", value))
+        for name, value in off.items():
+            patches.enter_context(switched_off(name, value))
         if witness in PROBLEMS:
             return ordinary.score(witness, "ours", seed)
         if witness in race.PROBLEMS:

@@ -1,5 +1,6 @@
 """The default schedule's rules, one at a time, and the modes that call them."""
 
+import inspect
 import math
 import pkgutil
 
@@ -139,9 +140,11 @@ def test_an_outlier_is_clipped_and_a_first_one_is_forgotten():
 
 
 @pytest.mark.parametrize("name", ablation.RULES)
-def test_the_ablation_changes_a_constant_that_exists(name):
-    for constant, value in ablation.RULES[name].off.items():
-        assert pkgutil.resolve_name(f"riemann_storm.schedules.{constant}") != value
+def test_the_ablation_changes_a_constant_or_an_argument_that_exists(name):
+    for place, value in ablation.RULES[name].off.items():
+        target, _, argument = place.partition(":")
+        found = pkgutil.resolve_name(f"riemann_storm.schedules.{target}")
+        assert argument in inspect.signature(found).parameters if argument else found != value
 
 
 def test_the_warm_up_is_read_when_a_run_starts(monkeypatch):

@@ -235,16 +235,17 @@ def half_scale_(
     for i in range(start, stop):
         root = np.sqrt(second_moment[i])
         half = real(1) / np.sqrt(root + eps)
-        direction[i], roots[i], halves[i] = direction[i] * half, _at_least(root, real(EPS)), half
+        direction[i], roots[i], halves[i] = direction[i] * half, root, half
 
 
 @exact
 def split_(
     start: int, stop: int, direction: Entries, shares: Entries, halves: Entries, threshold: Real
 ) -> None:
-    one = type(threshold)(1)
+    real = type(threshold)
     for i in range(start, stop):
-        v, half, share = direction[i], halves[i], _at_most(shares[i] * (one / threshold), one)
+        v, half, share = direction[i], halves[i], shares[i] * (real(1) / threshold)
+        share = real(0) if np.isnan(share) else _at_most(share, real(1))
         weighted, back = v * share, share * half
         direction[i], shares[i], halves[i] = v * half - weighted * back, back, weighted
 
@@ -286,12 +287,12 @@ def measure(
     start: int, stop: int, x: Entries, gradient: Entries, average: OptionalEntries
 ) -> tuple[Real, Real, np.int32]:
     gradient_squares = own_squares = type(x[start])(0)
-    checksum = np.int32(0)
+    # One loop serves both cases, so that the average has no say in the order of the sums.
+    checksum, other = np.int32(0), x if average is None else average
     for i in range(start, stop):
         gradient_squares += gradient[i] * gradient[i]
         own_squares += x[i] * x[i]
-        if average is not None:
-            checksum = _with_bits(checksum, x[i] - average[i])
+        checksum = _with_bits(checksum, x[i] - other[i])
     return gradient_squares, own_squares, checksum
 
 

@@ -209,7 +209,6 @@ def half_scale_(
     """Write the second moment's roots and ``S^(1/2)``, and multiply by the latter."""
     into(roots, torch.sqrt, second_moment)
     direction.mul_(into(halves, torch.add, roots, eps).rsqrt_())
-    roots.clamp_min_(EPS)
 
 
 def split_(direction: Tensor, shares: Tensor, halves: Tensor, *, threshold: Scalars) -> None:
@@ -218,7 +217,8 @@ def split_(direction: Tensor, shares: Tensor, halves: Tensor, *, threshold: Scal
     ``shares`` are the roots over their row's mean, which give ``W``. The three arguments become
     ``a = S^(1/2) (I - W W) v``, ``b = S^(1/2) W`` and ``c = W v``, so that ``P D = a + b L c``.
     """
-    weighted = direction * shares.div_(threshold).clamp_max_(1.0)
+    # A row with no gradient has 0 / 0.
+    weighted = direction * shares.div_(threshold).clamp_max_(1.0).nan_to_num_(0.0)
     direction.mul_(halves).addcmul_(weighted, shares.mul_(halves), value=-1)
     halves.copy_(weighted)
 
