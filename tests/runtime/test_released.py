@@ -213,7 +213,7 @@ def test_the_users_own_keys_are_not_renamed():
 FINE_TUNES = ["early fine-tune", "late fine-tune"]
 CHANGED = {4: ["composed", "joint composed", "constraint", "orthogonal constraint", "preview"]}
 CHANGED[3] = [*CHANGED[4], "2:4", "hyperbolic", *FINE_TUNES]
-CHANGED[4] += ["not started", "sparse PCA"]
+CHANGED[4] += ["not started", "sparse PCA", "simplex"]
 
 
 def resumed_run(name, version=3):

@@ -5,7 +5,8 @@ import torch
 from helpers import batches, minimise, pca_loss, samples, stiefel, train
 from pca.reference_problems import COMPRESSED_MODES, PITPROPS, kinetic_energy, pitprops_correlation
 
-from riemann_storm import L1, PaperSchedule, StoRADARM
+from riemann_storm import L1, GroupL1, PaperSchedule, StoRADARM
+from riemann_storm.schedules.plain import adagrad
 
 
 def best_objective(loss, shape, penalty, steps, goal):
@@ -89,6 +90,44 @@ def test_loadings_grow_back_after_a_strong_penalty_is_lowered():
     train(fresh, lambda batch: pca_loss(y, batch), batches(data, 600))
     optimizer.sparsify(), fresh.sparsify()
     assert pca_loss(x, data) + penalty.value(x) < 1.05 * (pca_loss(y, data) + penalty.value(y))
+
+
+def finished(x, streams, strength=0.3, **options):
+    optimizer = StoRADARM([x], penalty=L1(strength), **options)
+    for stream in streams:
+        train(optimizer, lambda batch: pca_loss(x, batch), stream)
+    optimizer.sparsify()
+    return x.detach()
+
+
+def test_sparse_loadings_follow_a_change_of_the_data_long_after_the_search():
+    old, new = samples(40, seed=0), samples(40, seed=5)
+    followed = finished(stiefel(40, 3), [batches(old, 1000), batches(new, 300)])
+    fresh = finished(stiefel(40, 3), [batches(new, 400)])
+    followed, fresh = (pca_loss(x, new) + L1(0.3).value(x) for x in (followed, fresh))
+    assert followed < 1.02 * fresh
+
+
+def test_tiny_batches_find_most_of_the_zeros_that_exact_gradients_do():
+    data = samples(40, seed=0)
+    x = stiefel(40, 6)
+    noisy = finished(x, [data[torch.randint(len(data), (2000, 4))]]).clone()
+    exact = finished(x, [[data] * 600], lr=0.01)
+    assert (noisy == 0).sum() > 0.93 * (exact == 0).sum()
+
+
+def test_a_search_ends_sooner_once_its_basis_has_settled_or_if_there_is_none_to_find():
+    def length(penalty, **options):
+        data, x = samples(40, seed=0), stiefel(40, 3)
+        optimizer = StoRADARM([x], penalty=penalty, **options)
+        for step, batch in enumerate(batches(data, 400), 1):
+            train(optimizer, lambda batch: pca_loss(x, batch), [batch])
+            if adagrad.steps_since_search(optimizer.state[x]["decay_step"]) >= 0:
+                return step
+
+    # Without the average there is no evidence, and the search takes its full length.
+    assert length(L1(0.3)) < 300 < length(L1(0.3), average=False) == adagrad.SEARCH_END
+    assert length(GroupL1(0.3)) < 130 < length(GroupL1(0.3, dim=0))
 
 
 def test_lr_is_the_relative_length_of_the_first_move():

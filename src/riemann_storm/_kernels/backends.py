@@ -284,15 +284,11 @@ class Choice(NamedTuple):
     fused: bool | None
     cpu_weights: int
 
-    def is_fused(self, device: torch.device) -> bool:
-        if self.fused is None:
-            return device.type == "cpu" and self.cpu_weights >= MIN_FUSED_WEIGHTS
-        return self.fused
-
     def backend(self, layout: Layout, dtype: torch.dtype, device: torch.device) -> Eager:
         """What can fail about a backend fails here, before a step has written anything."""
         is_cpu = device.type == "cpu"
-        if not self.is_fused(device) or (is_cpu and not layout.is_whole):
+        pays = is_cpu and self.cpu_weights >= MIN_FUSED_WEIGHTS
+        if not (pays if self.fused is None else self.fused) or (is_cpu and not layout.is_whole):
             return Eager(layout)
         if (failure := _failure(dtype, device)) is None:
             return Fused(layout, dtype) if is_cpu else Compiled(layout)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from .._kernels import plain
 from .._tensors import added, is_constant, sums
-from ..geometry import Stiefel
 from . import jacobian, masking, preconditioner
 from .block import Block
 from .periodic_stats import collect_stats
@@ -53,8 +52,6 @@ def compute(block: Block) -> None:
 
 
 def _precondition_(block: Block, plan: Plan, direction: Tensor) -> None:
-    if plan.point_damping < 1 and isinstance(block.geometry, Stiefel):
-        preconditioner.whiten_points_(block.geometry, direction, plan.point_damping)
     preconditioner.apply_(block, direction, plan)
     # P leads out of the tangent space. Some retractions, and any under a mask, remove that part.
     if (zeros := block.masked) is not None:

@@ -114,8 +114,6 @@ class Plan(NamedTuple):
     whitening_damping: Scalars = 1.0
     #: In a primal-dual step, the Jacobian's diagonal joins the second moment with this weight.
     jacobian_weight: float = 0.0
-    #: In such a step, each orthogonal matrix is whitened anew with this damping, unless it is 1.
-    point_damping: float = 1.0
     #: The factor by which weight decay multiplies the weights.
     weight_decay_factor: Scalars = 1.0
     #: The new point's weight in the average.

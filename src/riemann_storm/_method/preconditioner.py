@@ -77,19 +77,6 @@ def apply_(block: Block, direction: Tensor, plan: Plan) -> None:
         region.direction.addcmul_(shares, product)
 
 
-def whiten_points_(geometry: Geometry, direction: Tensor, damping: float) -> None:
-    """Whiten the direction of each orthogonal matrix of a stack by itself, and keep its norm.
-
-    Otherwise one large row of the data would take most of a long update, and overshoot.
-    """
-    vectors = geometry.unit_vectors(direction)
-    lengths = norms(vectors).view(-1, 1, 1)
-    scaled = (vectors * (math.sqrt(vectors.shape[1]) / lengths)).nan_to_num_(0, 0, 0)
-    eye = identity(gram := torch.bmm(scaled, scaled.mT))
-    whitened = torch.bmm(_inverse_root(gram.lerp_(eye, damping), eye), scaled)
-    vectors.copy_(whitened.mul_(lengths / norms(whitened).view(-1, 1, 1)).nan_to_num_(0, 0, 0))
-
-
 class _Region(NamedTuple):
     """Whole rows of some of a block's matrices, with what their whitening needs."""
 

@@ -99,8 +99,6 @@ NOISE_MEMORY = 10.0
 #: An entry can carry signal while it counts as zero, the more so the higher its matrix's rank. So
 #: ``T`` is at most the steps so far over the rank, which is clamped to this range.
 MIN_MEMORY_RANK, MAX_MEMORY_RANK = 10, 100
-#: This many early steps count twice.
-MEMORY_HEAD_START = 50.0
 #: A layer counts no more steps than these. Otherwise ``beta`` would grow until weights that the
 #: network relies on counted as zero.
 LAYER_MEMORY_STEPS = 2500
@@ -111,7 +109,7 @@ def preconditioned_memory(noise_ratio_ema: float, step: int, rank: int, is_layer
     if is_layer:
         step = min(step, LAYER_MEMORY_STEPS)
     rank = min(max(rank, MIN_MEMORY_RANK), MAX_MEMORY_RANK)
-    return min(NOISE_MEMORY * noise_ratio_ema, (step + min(step, MEMORY_HEAD_START)) / rank)
+    return min(NOISE_MEMORY * noise_ratio_ema, step / rank)
 
 
 #: In the plain step, ``T`` grows by at most 1 in this many steps.

@@ -30,8 +30,6 @@ _CPU_PARAMETER, _CPU_BLOCK, _CPU_PIECE = 2**16, 2**20, 2**18
 _CUTS, _LEAST_CUT, _LEAST_SHARDED_CUT = 4, 2**22, 2**25
 # A packed block's rows must divide all its members. Small ones may have rows of one entry.
 _ROW, _SMALL = 64, 2**12
-# Fused kernels need no rows, so with those all the parameters of a group this small count as small.
-_SMALL_GROUP = 2**17
 
 
 class _Key(NamedTuple):
@@ -94,8 +92,6 @@ def arrange(
         is_alone = not (packs and geometry.embedded and record["step"]) or parameter.is_complex()
         if is_alone or (is_sharded(parameter) and split is None):
             kind: Hashable = position
-        elif total <= _SMALL_GROUP and parameter.is_cpu and choice.is_fused(parameter.device):
-            kind = "small"
         else:
             kind = _size_class(parameter, split, total)
         split = split if geometry.embedded else None

@@ -85,12 +85,10 @@ def excess_cosine(grad_cosine_ema: float, is_search: bool) -> float:
 
 #: The fall of the sum's logarithm in a step, over the cosine's excess.
 FORGETTING_SPEED = 0.2
-#: The cosine counts only for a direction this many times as long as rounding noise.
-ROUNDING_MARGIN = 4.0
 
 
 def next_sum_of_squares(
-    previous: float, norm: float, *, rounding: float, excess_cosine: float, search_step: int
+    previous: float, norm: float, *, excess_cosine: float, search_step: int
 ) -> float:
     """Add ``norm ** 2`` to a sum that forgets while gradients agree, to follow a new problem.
 
@@ -98,9 +96,7 @@ def next_sum_of_squares(
     fade. Outside a search, ``search_step`` is 0.
     """
     decay = (1 - 1 / search_step) ** 2 if search_step else 1.0
-    if norm > ROUNDING_MARGIN * rounding:
-        decay *= math.exp(-FORGETTING_SPEED * excess_cosine)
-    return decay * previous + norm**2
+    return decay * math.exp(-FORGETTING_SPEED * excess_cosine) * previous + norm**2
 
 
 #: A search's update may be this many times as long as the last one would be now.

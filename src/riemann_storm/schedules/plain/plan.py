@@ -86,7 +86,6 @@ def _search(
     state.sum_of_squares = adagrad.next_sum_of_squares(
         state.sum_of_squares if has_history else 0.0,
         norm,
-        rounding=rounding,
         excess_cosine=adagrad.excess_cosine(state.grad_cosine_ema, is_search),
         search_step=state.step + 1 if is_search else 0,
     )

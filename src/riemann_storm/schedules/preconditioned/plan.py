@@ -135,8 +135,6 @@ def _rate(
     state.warmup_factor, warmup_growth = rate.next_warmup(
         state.warmup_factor,
         grad_cosine_ema=state.grad_cosine_ema,
-        grad_cosine=member.stats.grad_cosine,
-        is_settling=state.is_settling,
         has_converged=is_negligible and not persistence,
         is_head=state.is_head,
     )
@@ -178,9 +176,7 @@ def _param_rms(
             is_penalised_thin=is_penalised_thin,
             embedding_dim=member.shape[1] if state.is_embedding and not state.is_pretrained else 0,
         )
-    # Otherwise a far start would set the size of a regression's late oscillations.
-    may_shrink = is_penalised_thin and state.is_settling
-    return rate.next_param_rms(state.param_rms, rms, norm_growth=norm_growth, may_shrink=may_shrink)
+    return rate.next_param_rms(state.param_rms, rms, norm_growth=norm_growth)
 
 
 def _limit(

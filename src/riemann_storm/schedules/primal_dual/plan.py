@@ -102,7 +102,6 @@ def plan_inner_iteration(state: AutoState, setting: Setting) -> Plan:
         second_moment_weight=0.0,
         eps=min(eps, 1e30),
         jacobian_weight=rules.JACOBIAN_WEIGHT,
-        point_damping=rules.SEARCH_DAMPING if state.is_searching else 1.0,
     )
 
 
@@ -161,13 +160,11 @@ def _steer(member: Member) -> None:
         speed -= rules.annealing_speed(stats.kink_share, stats.dual_swing, term_share, step)
     if rules.is_at_rest(stats.grad_cosine, direction_rms):
         speed = min(speed, 0.0)
-    last_rms = state.param_rms
     if imbalance > rules.DRIFT_IMBALANCE:  # Otherwise an oscillation would feed itself.
-        state.param_rms = max(last_rms, min(stats.param_norm / member.root_size, MAX_RMS))
+        state.param_rms = max(state.param_rms, min(stats.param_norm / member.root_size, MAX_RMS))
     if direction_rms:
         clipping_rate = rules.max_update(step, state.is_searching) / direction_rms
-        growth = state.param_rms / last_rms
-        state.composite_rate = rules.next_rate(state.composite_rate, speed, growth, clipping_rate)
+        state.composite_rate = rules.next_rate(state.composite_rate, speed, clipping_rate)
 
     wanted = rules.next_iterations(state.iterations, state.grad_cosine_ema, update_share)
     # A mask's upkeep is planned for one update.

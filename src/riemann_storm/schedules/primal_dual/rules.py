@@ -29,8 +29,6 @@ class Tuning(NamedTuple):
 SETTLING = Tuning(smoothing_scale=1.1, dual_weight=0.2, momentum_weight=0.3, min_cosine=-0.2)
 #: A search need not settle, and finds better minima with more momentum and less smoothing.
 SEARCHING = Tuning(smoothing_scale=0.13, dual_weight=0.6, momentum_weight=0.2, min_cosine=-0.6)
-#: The damping with which a search whitens the update of an orthogonal matrix.
-SEARCH_DAMPING = 0.3
 #: As in ``SETTLING``, the dual variable of a plain term averages over at least this many steps.
 MIN_PLAIN_MEMORY = 4.0
 #: The weight of the Jacobian's diagonal beside the root of the second moment.
@@ -138,13 +136,9 @@ RATE_HEADROOM = 1.5
 MIN_RATE, MAX_RATE = 1e-12, 1e6
 
 
-def next_rate(previous: float, speed: float, rms_growth: float, clipping_rate: float) -> float:
-    """Return the new rate, after the size of the weights has grown by the factor ``rms_growth``.
-
-    Weights that grow are on their way, which raises the speed too. Following both in full would
-    overshoot, so the step size follows only the root of that growth.
-    """
-    rate = min(previous * math.exp(speed) / math.sqrt(rms_growth), RATE_HEADROOM * clipping_rate)
+def next_rate(previous: float, speed: float, clipping_rate: float) -> float:
+    """Return the new rate, within those bounds."""
+    rate = min(previous * math.exp(speed), RATE_HEADROOM * clipping_rate)
     return min(max(rate, MIN_RATE), MAX_RATE)
 
 

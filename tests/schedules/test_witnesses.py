@@ -1,0 +1,75 @@
+"""Small problems, each of which goes wrong without one rule. The ablation switches those off."""
+
+import pytest
+import torch
+from helpers import minimise, pca_loss, samples, stiefel, take_step
+from torch import nn
+
+from riemann_storm import L1, Box, Composed, StoRADARM
+
+
+def test_the_zeros_outlast_a_geometric_decay_to_almost_nothing():
+    data, x = samples(40, dtype=torch.float32), stiefel(40, 3, dtype=torch.float32)
+    optimizer = StoRADARM([x], penalty=L1(0.3))
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 1e-12 ** (1 / 2500))
+    for _ in range(2500):
+        take_step(optimizer, lambda: pca_loss(x, data))
+        scheduler.step()
+    optimizer.sparsify()
+    assert (x == 0).sum() > 40
+
+
+def test_a_multiplier_far_above_the_losss_gradient_is_reached():
+    x, target = nn.Parameter(torch.randn(60).double()), torch.randn(60).double().cumsum(0).flip(0)
+    optimizer = StoRADARM([x], penalty=Composed(Box(0.0), lambda own: own.diff(n=2)))
+    minimise(optimizer, lambda: (x - target).square().sum(), 600)
+    optimizer.sparsify()
+    assert x.diff(n=2).min() > -1e-4
+
+
+def test_a_far_optimum_of_a_thin_matrix_is_reached_soon():
+    target, x = 1000 * torch.randn(20, 4), nn.Parameter(torch.zeros(20, 4))
+    minimise(StoRADARM([x]), lambda: (x - target).square().sum(), 110)
+    assert (x - target).norm() < 0.03 * target.norm()
+
+
+def test_a_single_number_grows_under_noise():
+    def error():
+        optimizer = StoRADARM([x := nn.Parameter(torch.zeros(1))])
+        minimise(optimizer, lambda: (x - 30 - 60 * torch.randn(1)).square().sum(), 500)
+        optimizer.sparsify()
+        return abs(x.item() - 30)
+
+    assert max(error() for _ in range(6)) < 10  # The noise alone leaves about 4.
+
+
+def test_a_plain_term_beside_a_composed_one_settles():
+    target = (torch.arange(100) // 20 % 2).float() + 0.2 * torch.randn(100)
+
+    def objective(steps):
+        x = nn.Parameter(torch.zeros(100))
+        optimizer = StoRADARM([x], penalty=[L1(0.3), Composed(L1(1.0), torch.diff)])
+        minimise(optimizer, lambda: (x - target).square().sum() / 2, steps)
+        optimizer.sparsify()
+        return ((x - target).square().sum() / 2 + optimizer.penalty_value()).item()
+
+    # The prox of this sum is the soft threshold of that of the total variation.
+    dual = torch.zeros(99)
+    for _ in range(20_000):
+        smooth = target + nn.functional.pad(dual, (1, 1)).diff()
+        dual = (dual + smooth.diff() / 4).clamp(-1, 1)
+    best = nn.functional.softshrink(smooth, 0.3)
+    least = (best - target).square().sum() / 2 + 0.3 * best.abs().sum() + best.diff().abs().sum()
+    assert objective(400) == pytest.approx(least.item(), rel=5e-4)
+
+
+def test_a_bound_on_a_manifold_lets_the_weights_travel_before_it_holds_them():
+    def loss(seed):
+        target = torch.block_diag(*torch.rand(3, 6, 1)) + 0.2 * torch.randn(18, 3)
+        x = stiefel(18, 3, seed=seed, dtype=torch.float32)
+        optimizer = StoRADARM([x], penalty=Box(0.0))
+        minimise(optimizer, lambda: (x - target).square().sum(), 400)
+        optimizer.sparsify()
+        return (x - target).square().sum().item()
+
+    assert sum(map(loss, range(6))) / 6 < 2.7
