@@ -1,8 +1,9 @@
 """Switch off each rule of the default step in turn, and show what misses it.
 
 A witness is a problem of the zoo, a network of architectures.py, a composite problem, or a
-selection of tests. The score of a composite problem is its gap after 200 steps, and that of tests
-is the number that fail. Each rule names the witness that it is there for; --witnesses tries others.
+selection of tests. The score of a composite problem is its gap after 200 steps, or its objective if
+no optimum is known. That of tests is the number that fail. In rules.py each rule names the witness
+that it is there for, and --witnesses tries others.
 
 A witness is picked to show the need, so a rule can still cost elsewhere.
 """
@@ -15,7 +16,6 @@ import io
 import pkgutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 from unittest import mock
 
 import pytest
@@ -26,95 +26,10 @@ from nets import ordinary
 from nets import penalty as networks
 from nets.architectures import TASKS
 from nets.ordinary import Score
+from nets.rules import RULES
 from nets.zoo import PROBLEMS
-from riemann_storm.schedules import momentum, recency
-from riemann_storm.schedules.preconditioned import rate
 
 TESTS = Path(__file__).parents[2] / "tests"
-HUGE = 1e30
-
-
-class Rule(NamedTuple):
-    #: The values at which the rule does nothing, by ``module.CONSTANT`` or by
-    #: ``module.function:argument``.
-    off: dict[str, float]
-    witness: str
-
-
-RULES = {
-    "whitening": Rule({"preconditioned.scaling.WHITENING_DAMPING": 1.0}, "lstm"),
-    "whitening threshold": Rule({"preconditioned.scaling.WHITENING_THRESHOLD": 1e-9}, "soft_masks"),
-    "sign adaptation": Rule(
-        {"preconditioned.scaling.SIGN_ADAPTATION": 0.0}, "default_step.py two and huge"
-    ),
-    "rest at convergence": Rule(
-        {"preconditioned.scaling.RESOLUTION": 0.0}, "conformance.py collinear"
-    ),
-    "embedding detection": Rule(
-        {"preconditioned.classification.MIN_UNUSED_ROWS": 1.0}, "factorisation"
-    ),
-    "pretrained detection": Rule(
-        {"preconditioned.classification.PRETRAINED_MARGIN": HUGE}, "finetuning.py guesses"
-    ),
-    "faster head": Rule({"preconditioned.rate.HEAD_SPEED": 0.0}, "finetuning.py small_features"),
-    "steering": Rule(
-        {"preconditioned.finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"
-    ),
-    "significant lag": Rule({"recency.SIGNIFICANT_LAG": 0.0}, "fine_tune.py offline"),
-    "minimum size": Rule({"preconditioned.rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
-    "size of a zero matrix": Rule(
-        {"preconditioned.rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "zero_start"
-    ),
-    "warm-up": Rule({"preconditioned.rate.INITIAL_WARMUP_FACTOR": 1.0}, "large_start"),
-    "less decay under lag": Rule({"decay.LAG_WEIGHT": 0.0}, "conformance.py followed_under_noise"),
-    "growth boost": Rule({"preconditioned.rate.GROWTH_BOOST": 0.0}, "lstm"),
-    "limit on the growth boost": Rule({"preconditioned.rate.MAX_GROWTH_BOOST": HUGE}, "gan"),
-    "penalty boost": Rule({"preconditioned.rate.PENALTY_BOOST": 0.0}, "mlp"),
-    "less boost for a weak penalty": Rule(
-        {"preconditioned.rate.WEAK_PENALTY_NOISE_RATIO": HUGE}, "embeddings"
-    ),
-    "pruning boost": Rule({"preconditioned.rate.PRUNING_BOOST": 0.0}, "pruned mlp"),
-    "slowing sensitive layers": Rule(
-        {"preconditioned.layerwise.ORDINARY_SENSITIVITY": HUGE}, "copying"
-    ),
-    "high threshold of persistence": Rule({"history.PERSISTENT_COSINE": 0.4}, "gan"),
-    "momentum schedule": Rule({"momentum.INITIAL_WEIGHT": momentum.FINAL_WEIGHT}, "copying"),
-    "descent's momentum": Rule(
-        {"momentum.DESCENT_INITIAL_WEIGHT": momentum.INITIAL_WEIGHT}, "descent.py test"
-    ),
-    "limit on the recursive correction": Rule(
-        {"momentum.MAX_CORRECTION": HUGE}, "default_step.py true_zeros_of_sparse_pca or escape"
-    ),
-    "short average": Rule({"recency.DRIFTING_RECENCY": recency.RECENCY}, "transformer-48"),
-    "dual memory": Rule(
-        {"smoothing.NOISE_MEMORY": 0.0}, "default_step.py true_zeros_under_noise and cosine"
-    ),
-    "limit on the dual memory": Rule(
-        {"smoothing.LAYER_MEMORY_STEPS": HUGE}, "default_step.py long_run"
-    ),
-    "slow fall of the smoothing": Rule(
-        {"smoothing.LR_FOLLOWING": 2.0}, "loops.py schedulers_keep and False"
-    ),
-    "search": Rule(
-        {"plain.adagrad.SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"
-    ),
-    "search after a new strength": Rule(
-        {"plain.adagrad.RESTART_RATIO": HUGE}, "auto_schedule.py lowered"
-    ),
-    "spike clipping": Rule({"plain.adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
-    "end of the descent's decay": Rule({"plain.adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
-    "penalty's share of eps": Rule(
-        {"smoothing.PENALTY_GRAD_SHARE": 0.0}, "constraints.py non_negativity_on_stiefel"
-    ),
-    "balance": Rule({"primal_dual.rules.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
-    "annealing": Rule({"primal_dual.rules.ANNEALING": 0.0}, "chebyshev_regression"),
-    "Jacobian's diagonal": Rule(
-        {"primal_dual.rules.JACOBIAN_WEIGHT": 1e-9}, "composite.py convex or stack"
-    ),
-    "inner iterations": Rule(
-        {"primal_dual.rules.MAX_ITERATIONS": 1}, "default_step.py trend and 50"
-    ),
-}
 
 
 def failures(witness: str) -> int:
@@ -152,9 +67,11 @@ def score(witness: str, off: dict[str, float], seed: int) -> Score:
         if witness in PROBLEMS:
             return ordinary.score(witness, "ours", seed)
         if witness in race.PROBLEMS:
-            return Score(
-                race.run(witness, "Composed", 200, seed).objective / race.optimum(witness, seed) - 1
+            objective, least = (
+                race.run(witness, "Composed", 200, seed)[0],
+                race.optimum(witness, seed),
             )
+            return Score(objective if least is None else objective / least - 1)
         if (task := TASKS.get(witness.removeprefix("pruned "))) is None:
             return Score(failures(witness))
         run = (

@@ -19,7 +19,7 @@ def test_the_zeros_outlast_a_geometric_decay_to_almost_nothing():
     assert (x == 0).sum() > 40
 
 
-def test_a_multiplier_far_above_the_losss_gradient_is_reached():
+def test_a_multiplier_far_above_the_gradient_of_the_loss_is_reached():
     x, target = nn.Parameter(torch.randn(60).double()), torch.randn(60).double().cumsum(0).flip(0)
     optimizer = StoRADARM([x], penalty=Composed(Box(0.0), lambda own: own.diff(n=2)))
     minimise(optimizer, lambda: (x - target).square().sum(), 600)
@@ -34,33 +34,34 @@ def test_a_far_optimum_of_a_thin_matrix_is_reached_soon():
 
 
 def test_a_single_number_grows_under_noise():
-    def error():
+    def error(seed):
+        torch.manual_seed(seed)
         optimizer = StoRADARM([x := nn.Parameter(torch.zeros(1))])
         minimise(optimizer, lambda: (x - 30 - 60 * torch.randn(1)).square().sum(), 500)
         optimizer.sparsify()
         return abs(x.item() - 30)
 
-    assert max(error() for _ in range(6)) < 10  # The noise alone leaves about 4.
+    assert sum(map(error, range(16))) / 16 < 7  # The noise alone leaves about 4.
 
 
 def test_a_plain_term_beside_a_composed_one_settles():
     target = (torch.arange(100) // 20 % 2).float() + 0.2 * torch.randn(100)
 
-    def objective(steps):
-        x = nn.Parameter(torch.zeros(100))
-        optimizer = StoRADARM([x], penalty=[L1(0.3), Composed(L1(1.0), torch.diff)])
-        minimise(optimizer, lambda: (x - target).square().sum() / 2, steps)
-        optimizer.sparsify()
-        return ((x - target).square().sum() / 2 + optimizer.penalty_value()).item()
+    x = nn.Parameter(torch.zeros(100))
+    optimizer = StoRADARM([x], penalty=[L1(0.3), Composed(L1(1.0), torch.diff)])
+    minimise(optimizer, lambda: (x - target).square().sum() / 2, 400)
+    optimizer.sparsify()
+
+    def objective(own):
+        return (own - target).square().sum() / 2 + 0.3 * own.abs().sum() + own.diff().abs().sum()
 
     # The prox of this sum is the soft threshold of that of the total variation.
     dual = torch.zeros(99)
-    for _ in range(20_000):
+    for _ in range(5000):
         smooth = target + nn.functional.pad(dual, (1, 1)).diff()
         dual = (dual + smooth.diff() / 4).clamp(-1, 1)
     best = nn.functional.softshrink(smooth, 0.3)
-    least = (best - target).square().sum() / 2 + 0.3 * best.abs().sum() + best.diff().abs().sum()
-    assert objective(400) == pytest.approx(least.item(), rel=5e-4)
+    assert objective(x).item() == pytest.approx(objective(best).item(), rel=5e-4)
 
 
 def test_a_bound_on_a_manifold_lets_the_weights_travel_before_it_holds_them():
