@@ -13,6 +13,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import torch
 
+from riemann_storm import StoRADARM
+
 Row = TypeVar("Row", bound=tuple)
 Value = TypeVar("Value")
 GridPoint = tuple[int, ...]
@@ -172,7 +174,17 @@ class Parser(argparse.ArgumentParser):
         device = getattr(options, "device", CPU)
         hardware = _processor() if device.type == "cpu" else f"{_name_of(device)}, {_processor()}"
         print(f"{hardware}, threads: {threads}, torch {torch.__version__}\n", flush=True)
+        if device.type == "cpu":
+            _load_kernels()
         return options
+
+
+def _load_kernels() -> None:
+    """That happens once in a process, and so stays off every clock."""
+    for dtype in (torch.float32, torch.float64):
+        weight = torch.nn.Parameter(torch.ones(1, dtype=dtype))
+        weight.grad = torch.ones_like(weight)
+        StoRADARM([weight], fused=True).step()
 
 
 def positive(text: str) -> int:
