@@ -88,6 +88,7 @@ RULES = {
     "inner iterations": Rule(
         {"primal_dual.rules.MAX_ITERATIONS": 1}, "default_step.py trend and 50"
     ),
+    "rates that last": Rule({"preconditioned.plan.STEADY_STEP": HUGE}, "rules.py steady_rate"),
     "forgetting a first outlier": Rule(
         {"history.FIRST_OUTLIER_RATIO": HUGE}, "default_step.py wild_batch"
     ),

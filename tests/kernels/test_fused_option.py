@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import riemann_storm as rs
-from riemann_storm._kernels import backends
+from riemann_storm._kernels import choice
 from riemann_storm._method import thin_step
 from riemann_storm._method.stats import COLUMN
 
@@ -160,8 +160,8 @@ def test_without_numba_training_goes_on_unless_it_was_demanded(monkeypatch, capl
     def broken(_):
         raise ImportError("Numba needs another NumPy")
 
-    monkeypatch.setattr(backends, "loops", broken)
-    monkeypatch.setattr(backends, "_failure", backends._failure.__wrapped__)
+    monkeypatch.setattr(choice, "loops", broken)
+    monkeypatch.setattr(choice, "_failure", choice._failure.__wrapped__)
     chosen, eager = (trained(network("L1", fused), 3) for fused in (None, False))
     assert_identical(snapshot(chosen), snapshot(eager))
     assert caplog.text.count("Numba needs another NumPy") == 1

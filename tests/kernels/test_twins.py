@@ -8,8 +8,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from riemann_storm._kernels import backends, plain
-from riemann_storm._kernels.backends import Compiled, Eager, Fused
+from riemann_storm._kernels import backends, driver, plain
+from riemann_storm._kernels.backends import Compiled, Eager
+from riemann_storm._kernels.driver import Fused
 from riemann_storm._method.layout import Layout, Packed, parts_of
 
 ENTRYWISE = [
@@ -65,7 +66,7 @@ def assert_alike(ours, theirs, dtype):
 
 def test_every_loop_is_tested_here_or_as_a_whole_step():
     tested = {kernel.__name__ for kernel in ENTRYWISE} | {"over_means_", "onto_balls_"}
-    assert set(backends.loops(torch.float32)) == tested | {"plain_step_"}
+    assert set(driver.loops(torch.float32)) == tested | {"plain_step_"}
 
 
 @KERNELS
@@ -120,7 +121,7 @@ def test_the_number_of_threads_changes_no_bit(kernel, monkeypatch):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         found.append(outcome(Fused(layout, torch.float32), *case))
     torch.testing.assert_close(*found, rtol=0, atol=0)
-    assert backends._pool.cache_info().currsize
+    assert driver._pool.cache_info().currsize
     tensors, sums = outcome(Eager(layout), *case)
     assert_alike(found[0][0], tensors, torch.float32)
     torch.testing.assert_close(found[0][1], sums, rtol=1e-2, atol=0)
@@ -147,7 +148,7 @@ def test_the_twins_for_groups(shape, data, radius, dtype):
 @KERNELS
 def test_a_kernel_traces_whole_and_once_for_all_sizes_and_numbers(kernel):
     graphs, dtype = [], torch.float64
-    backends._compiled.cache_clear()
+    backends.compiled.cache_clear()
     torch.compiler.reset()
     cases = [[(5, 16)] * 3, [(7, 32), (3, 96)], [(9, 48)] * 11, [(5, 16)] * 3]
     with torch.compiler.set_stance(force_backend=lambda graph, _: graphs.append(graph) or graph):
@@ -156,5 +157,5 @@ def test_a_kernel_traces_whole_and_once_for_all_sizes_and_numbers(kernel):
             tensors = [tensors[0].abs() if t is None else t for t in tensors]
             ours = outcome(Compiled(layout), kernel, tensors, numbers)
             assert_alike(ours, outcome(Eager(layout), kernel, tensors, numbers), dtype)
-    backends._compiled.cache_clear()
+    backends.compiled.cache_clear()
     assert len(graphs) == 1

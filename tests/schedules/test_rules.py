@@ -1,12 +1,13 @@
 """The default schedule's rules, one at a time, and the modes that call them."""
 
+import copy
 import inspect
 import math
 import pkgutil
 
 import pytest
 import torch
-from helpers import assert_identical, minimise, stiefel
+from helpers import assert_identical, minimise, snapshot, stiefel
 from hypothesis import given
 from hypothesis import strategies as st
 from nets import ablation
@@ -119,6 +120,28 @@ def test_the_first_update_of_a_vector_is_the_documented_rate():
     assert warmup == pytest.approx(0.02, rel=0.15)
     expected = 0.5 * 0.12 * start.square().mean().sqrt() / math.sqrt(1 + 1 / 50) * warmup
     torch.testing.assert_close(x.data, start - expected * start.cos().sign())
+
+
+def test_a_networks_steady_rate_lasts_between_statistics_but_follows_lr_at_once():
+    weights = [free(10, 12) for _ in range(3)]
+    optimizer, limits = StoRADARM(weights), []
+
+    def step(own):
+        torch.manual_seed(len(limits))
+        for parameter in own.param_groups[0]["params"]:
+            parameter.grad = torch.randn_like(parameter)
+        own.step()
+
+    for _ in range(91):
+        step(optimizer)
+        limits.append(optimizer.state[weights[0]]["max_update_norm"])
+    assert limits[86] == limits[87] == limits[88] != limits[89] == limits[90]
+    slower, same = copy.deepcopy(optimizer), copy.deepcopy(optimizer)
+    slower.param_groups[0]["lr"] = 0.5
+    for own in (optimizer, slower, same):
+        step(own)
+    assert slower.summary()[0].step == pytest.approx(optimizer.summary()[0].step / 2, rel=0.01)
+    assert_identical(snapshot(same), snapshot(optimizer))
 
 
 @given(step=st.floats(0, 1e4), share=st.floats(0, 1))

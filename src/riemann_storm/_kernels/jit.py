@@ -85,6 +85,8 @@ class _Announcer(event.Listener):
 
 def compile_all(loops: dict[str, Any], dtype: torch.dtype) -> dict[str, Callable[..., Any]]:
     """Return the loops for one dtype. Their annotations give the types of their arguments."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
     real = types.float64 if dtype is torch.float64 else types.float32
     kinds: dict[str, Any] = {"int": types.intp, "Real": real, "Flags": Address(types.uint8)}
     kinds |= {"Entries": Address(real), "OptionalEntries": types.Optional(Address(real))}

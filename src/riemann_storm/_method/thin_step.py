@@ -2,7 +2,7 @@
 
 import math
 
-from .._kernels.backends import Fused, addresses_of, sides_of
+from .._kernels.driver import Fused, addresses_of, sides_of
 from .._tensors import is_constant
 from ..geometry import Stiefel
 from ..geometry.polar import products_for
@@ -22,23 +22,28 @@ def take(block: Block, terms: list[Term]) -> bool:
     kernels, plan, state, x = block.kernels, block.plan, block.state, block.x
     if not (isinstance(kernels, Fused) and _is_ordinary(block) and len(terms) < 2):
         return False
-    dual, sides, radius = None, (0, 0, 0), 0.0
+    dim: tuple[int, ...] = ()
+    dual, radius = None, 0.0
     for term in terms:
         ball, dual = term._dual_ball() if isinstance(term, Penalty) else None, state.duals[0].dual
         if ball is None or dual is None:
             return False
         dim, radius = ball
-        if dim and (found := sides_of(x.shape, x.stride(), stack_axes(dim, x))):
-            sides = found[1:]
+    sides = sides_of(x.shape, x.stride(), stack_axes(dim, x)) if dim else (0, 0, 0, 0)
     tensors = x, block.gradient, state.estimate, dual, state.average
-    if (addresses := addresses_of(tensors, kernels.dtype)) is None:
+    if sides is None or (addresses := addresses_of(tensors, kernels.dtype)) is None:
         return False
 
     spare = x.new_empty(2 * x.numel())
     sums = kernels.loops["plain_step_"](
         *(*x.shape[1:], not x.is_contiguous()),
         *(*addresses, state.step_stats.data_ptr(), spare.data_ptr(), spare.data_ptr() + x.nbytes),
-        *(*sides, plan.collects_stats, 2 * products_for(plan.orthogonality_error, x), LEAST_PIVOT),
+        *(
+            *sides[1:],
+            plan.collects_stats,
+            2 * products_for(plan.orthogonality_error, x),
+            LEAST_PIVOT,
+        ),
         *(plan.smoothing, radius, plan.dual_weight, plan.momentum_weight),
         *(plan.max_update_norm, plan.clip_threshold, plan.average_weight),
     )

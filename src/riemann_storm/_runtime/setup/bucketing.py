@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ... import _tensors
-from ..._kernels.backends import Choice
+from ..._kernels.choice import Choice
 from ..._method.layout import Layout, Packed, parts_of
 from ..._method.preconditioner import row_axis
 from ..._tensors import as_real

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..._kernels.backends import Choice
+from ..._kernels.choice import Choice
 from ...geometry import constraints
 from ...penalties import Penalty
 from .. import torch_internals

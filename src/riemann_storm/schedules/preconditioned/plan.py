@@ -46,8 +46,8 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
     )
     state.last_lr = lr
 
-    is_steady = state.warmup_factor == 1 and not (state.is_settling or stats.penalty_grad_norm)
-    is_steady, own_rate = is_steady and state.is_whole_network and step > STEADY_STEP, 0.0
+    is_calm = state.warmup_factor == 1 and not (state.is_settling or stats.penalty_grad_norm)
+    is_steady, own_rate = is_calm and state.is_whole_network and step > STEADY_STEP, 0.0
     if not is_steady or step % STATS_INTERVAL == 0:
         steps = STATS_INTERVAL if is_steady else 1
         own_rate, warmup_growth = _rate(member, mode, setting, persistence, has_penalty, steps)
