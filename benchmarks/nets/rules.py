@@ -117,7 +117,7 @@ RULES = {
     ),
     "less decay under a scheduler": Rule({"decay.next_decay_step:last_lr": 0.0}, "pruned mlp"),
     "less decay under persistence": Rule(
-        {"decay.next_decay_step:grad_persistence": 0.0}, "composite.py convex and svm"
+        {"decay.next_decay_step:grad_persistence": 0.0}, "witnesses.py late_change"
     ),
     "boost for the most sensitive layer": Rule(
         {"preconditioned.rate.growth_boost:relative_sensitivity": 1.0}, "lstm"
@@ -181,7 +181,7 @@ RULES = {
         {"smoothing.MIN_DUAL_LR": 1e-30}, "witnesses.py geometric_decay"
     ),
     "eps for the penalty's stiffness": Rule(
-        {"smoothing.stability_eps:stretch": 0.0}, "conformance.py collinear"
+        {"smoothing.stability_eps:stretch": 0.0}, "conformance.py Simplex and mixed"
     ),
     "plain step's momentum": Rule(
         {"momentum.FLOOR_STEPS": 0.0}, "foreign_metric.py geometric_mean"
@@ -204,12 +204,14 @@ RULES = {
     "slower balance in a long run": Rule(
         {"primal_dual.rules.BALANCE_STEPS": HUGE}, "default_step.py trend and 50"
     ),
-    "lasting limit on the update": Rule({"primal_dual.rules.LASTING_UPDATE": 0.0}, "svm"),
+    "lasting limit on the update": Rule(
+        {"primal_dual.rules.LASTING_UPDATE": 0.0}, "witnesses.py late_change"
+    ),
     "rest at an exact solution": Rule(
         {"primal_dual.rules.ROUNDING_DIRECTION": 0.0}, "composite.py exact_up_to_rounding"
     ),
     "rate near the clipping": Rule(
-        {"primal_dual.rules.RATE_HEADROOM": HUGE}, "composite.py exact_up_to_rounding"
+        {"primal_dual.rules.RATE_HEADROOM": HUGE}, "witnesses.py late_change"
     ),
     "loss's share of the swing": Rule(
         {"primal_dual.rules.LOSS_WEIGHT": 1.0}, "conformance.py noise_does_not_stall"

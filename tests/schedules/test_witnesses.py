@@ -27,6 +27,22 @@ def test_a_multiplier_far_above_the_gradient_of_the_loss_is_reached():
     assert x.diff(n=2).min() > -1e-4
 
 
+def test_least_deviations_follow_a_late_change_of_the_targets():
+    def objective(seed):
+        torch.manual_seed(seed)
+        data, truth, x = torch.randn(100, 10), torch.randn(10), nn.Parameter(torch.zeros(10))
+        targets = data @ truth + 0.1 * torch.randn(100)
+        optimizer = StoRADARM([x], penalty=Composed(L1(0.01), lambda own: data @ own - targets))
+        for step in range(650):
+            if step == 500:
+                targets += data @ (3 * torch.randn(10))
+            optimizer.step()
+        optimizer.sparsify()
+        return optimizer.penalty_value().item()
+
+    assert (objective(0) + objective(1)) / 2 < 0.105  # The noise alone leaves 0.08.
+
+
 def test_a_far_optimum_of_a_thin_matrix_is_reached_soon():
     target, x = 1000 * torch.randn(20, 4), nn.Parameter(torch.zeros(20, 4))
     minimise(StoRADARM([x]), lambda: (x - target).square().sum(), 110)
