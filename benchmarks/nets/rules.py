@@ -34,7 +34,7 @@ RULES = {
     "steering": Rule(
         {"preconditioned.finetuning.STEERING_SPEED": 0.0}, "finetuning.py factor_rises"
     ),
-    "significant lag": Rule({"recency.SIGNIFICANT_LAG": 0.0}, "fine_tune.py offline"),
+    "significant lag": Rule({"recency.SIGNIFICANT_LAG": 0.0}, "witnesses.py few_directions"),
     "minimum size": Rule({"preconditioned.rate.MIN_NETWORK_RMS": 1e-9}, "copying"),
     "size of a zero matrix": Rule(
         {"preconditioned.rate.ZERO_MATRIX_RMS": rate.MIN_NETWORK_RMS}, "zero_start"
@@ -73,7 +73,7 @@ RULES = {
         {"plain.adagrad.SEARCH_BOOST": 0.0}, "auto_schedule.py not without_a and not scale_of"
     ),
     "search after a new strength": Rule(
-        {"plain.adagrad.RESTART_RATIO": HUGE}, "auto_schedule.py lowered"
+        {"plain.adagrad.RESTART_RATIO": HUGE}, "witnesses.py raised_late"
     ),
     "spike clipping": Rule({"plain.adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
     "end of the descent's decay": Rule({"plain.adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import minimise, pca_loss, samples, stiefel, take_step
+from helpers import batches, minimise, pca_loss, samples, stiefel, take_step, train
 from torch import nn
 
 from riemann_storm import L1, Box, Composed, StoRADARM
@@ -41,6 +41,39 @@ def test_least_deviations_follow_a_late_change_of_the_targets():
         return optimizer.penalty_value().item()
 
     assert (objective(0) + objective(1)) / 2 < 0.105  # The noise alone leaves 0.08.
+
+
+def test_noise_in_few_directions_is_not_taken_for_lag():
+    def excess(seed):
+        torch.manual_seed(seed)
+        data = torch.randn(2000, 2) @ torch.randn(2, 100) + 0.03 * torch.randn(2000, 100)
+        targets, found = data @ torch.randn(100) / 10 + torch.randn(2000), []
+        best = torch.linalg.lstsq(data, targets[:, None]).solution[:, 0]
+        optimizer = StoRADARM([x := nn.Parameter(torch.zeros(100))])
+        for step in range(1, 1201):
+            rows = torch.randint(2000, (8,))
+            take_step(optimizer, lambda rows=rows: (data[rows] @ x - targets[rows]).square().mean())
+            if step > 600 and step % 100 == 0:
+                with optimizer.preview():
+                    found.append((data @ x - targets).square().mean().item())
+        return sum(found) / len(found) / (data @ best - targets).square().mean() - 1
+
+    assert sum(map(excess, range(4))) / 4 < 0.064
+
+
+def test_a_penalty_that_is_raised_late_finds_as_good_a_basis_as_a_fresh_run():
+    data = samples(100, dtype=torch.float32, seed=0)
+
+    def objective(*phases):
+        x, penalty = stiefel(100, 10, dtype=torch.float32, seed=1), L1()
+        optimizer = StoRADARM([x], penalty=penalty)
+        for strength, steps in phases:
+            penalty.strength = strength
+            train(optimizer, lambda batch: pca_loss(x, batch), batches(data, steps))
+        optimizer.sparsify()
+        return pca_loss(x, data) + penalty.value(x)
+
+    assert objective((0.05, 700), (1.0, 200)) < 1.007 * objective((1.0, 500))
 
 
 def test_a_far_optimum_of_a_thin_matrix_is_reached_soon():
