@@ -94,6 +94,10 @@ RULES = {
     ),
     "gradient clipping": Rule({"history.GRAD_CLIP_RATIO": 1e15}, "default_step.py wild_batch"),
     "fast back-off": Rule({"history.BACKOFF": 1.0}, "default_step.py lasso_settles and 1e-06"),
+    "last cosine while settling": Rule(
+        {"preconditioned.rate.next_warmup:is_settling": False},
+        "kinds_of_parameter.py complex_least",
+    ),
     "no rise once converged": Rule(
         {"preconditioned.rate.next_warmup:has_converged": False},
         "default_step.py lasso_settles and 1e-06",

@@ -68,7 +68,7 @@ def test_a_new_prox_does_not_throw_the_weights_with_the_old_dual_variable():
 
 def test_the_benchmark_prints_both_tables(tmp_path, monkeypatch, capsys):
     run = race.run
-    monkeypatch.setattr(race, "run", lambda name, how, steps, seed: run(name, how, 3, seed))
+    monkeypatch.setattr(race, "run", lambda name, how, steps, *rest: run(name, how, 3, *rest))
     monkeypatch.setattr(race, "best_on_grid", lambda score, start: start)
     race.main(f"--problems least_deviations --seed 1 --output {tmp_path}".split())
     text = capsys.readouterr().out

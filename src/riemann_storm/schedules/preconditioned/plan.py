@@ -135,6 +135,8 @@ def _rate(
     state.warmup_factor, warmup_growth = rate.next_warmup(
         state.warmup_factor,
         grad_cosine_ema=state.grad_cosine_ema,
+        grad_cosine=member.stats.grad_cosine,
+        is_settling=state.is_settling,
         has_converged=is_negligible and not persistence,
         is_head=state.is_head,
     )

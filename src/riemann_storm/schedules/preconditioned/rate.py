@@ -7,7 +7,7 @@ is near 1 while steps are too short, near 0 under noise, and negative while step
 import math
 
 from ..base import MAX_RMS, MIN_REGRESSION_RMS
-from ..history import cosine_speed
+from ..history import COSINE_SPEED, cosine_speed
 
 #: The rate over the size of the weights. Transformers and conv nets suffer from more.
 BASE_RATE = 0.12
@@ -82,10 +82,20 @@ HIGHEST_HEAD_FACTOR = 16.0
 
 
 def next_warmup(
-    previous: float, *, grad_cosine_ema: float, has_converged: bool, is_head: bool
+    previous: float,
+    *,
+    grad_cosine_ema: float,
+    grad_cosine: float,
+    is_settling: bool,
+    has_converged: bool,
+    is_head: bool,
 ) -> tuple[float, float]:
     """Return the new factor, and its multiplier, which is below 1 after steps that overshoot."""
     speed = cosine_speed(grad_cosine_ema, OVERSHOOT_COSINE)
+    if is_settling:
+        # Updates below the weights' rounding leave the gradient unchanged. The moving average
+        # would go on raising the rate long after they had begun to overshoot.
+        speed = min(speed, COSINE_SPEED * (grad_cosine - OVERSHOOT_COSINE))
     if has_converged:  # A higher rate would gain nothing, and in the end be unstable.
         speed = min(speed, 0.0)
     growth, ceiling = math.exp(speed), 1.0
