@@ -13,7 +13,6 @@ MOST_VECTORS = 256
 
 def collect_initial_stats(block: Block) -> None:
     """Take the measurements of a lone block's first step."""
-    block.detach_stats()
     for part, gradient, x in block.layout.stacks(block.gradient, block.x):
         block.write_stat(COLUMN.is_subspace_loss, block.geometry.ignores_basis(x, gradient), part)
         block.write_stat(COLUMN.is_constant, is_constant(x), part)

@@ -58,7 +58,8 @@ def update_weights(block: Block, start: Tensor | None) -> Tensor | None:
             _measure_descent(block, block.slope, -factor, norm)
     else:
         factor = -plan.step_size
-    block.direction = block.slope = None
+    # Even a small tensor that stayed would keep the heap from reusing the large ones around it.
+    block.direction = block.direction_norm = block.slope = None
     if geometry.is_flat and not is_constant(plan.weight_decay_factor, 1.0):
         decay = plan.weight_decay_factor - 1
         length = run(plain.decay_, x, direction, factor=factor, decay=decay).sqrt_()

@@ -169,15 +169,26 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
             for bucket in work.buckets:
                 bucket.load(previous)
             _take_stages_ahead(work)
+        if newcomers := [own for own in work.buckets if own.block.schedule_state.step == 0]:
+            _measure_newcomers(newcomers, previous, bool(work.group.ahead))
         for bucket, block in zip(work.buckets, work.blocks, strict=True):
             bucket.load(previous)
-            if block.schedule_state.step == 0:
-                initial_stats.collect_initial_stats(block)
             vectors.append(device_transfer.requests(block))
             kept += block.x.numel()
             if kept > _MOST_KEPT and not work.group.ahead:
                 bucket.unload()
     return vectors
+
+
+def _measure_newcomers(buckets: list[Bucket], previous: Mapping[Tensor, Tensor], keep: bool) -> None:
+    """Take a first step's statistics. Copies made between them would fragment the heap."""
+    for bucket in buckets:
+        bucket.block.detach_stats()
+    for bucket in buckets:
+        bucket.load(previous)
+        initial_stats.collect_initial_stats(bucket.block)
+        if not keep:
+            bucket.unload()
 
 
 def _is_sound(
