@@ -43,6 +43,6 @@ def firm_zeros(x: Array, terms: list[Term], duals: list[Array], margin: Array) -
         if term.makes_zeros:
             # Over so short a time, a prox tells the optimum's zeros from its other entries.
             time = 1e-4 / (abs(dual).max() + margin.max())
-            outwards = (dual + sign * margin * np.sign(dual) for sign in (1, -1))
+            outwards = (dual + sign * margin * (dual / (abs(dual) + 1e-300)) for sign in (1, -1))
             zeros |= np.all([term.prox(x + time * y, time) == 0 for y in outwards], 0)
     return zeros

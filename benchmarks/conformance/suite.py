@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from harness import Parser, Results, positive, print_table
 
-from conformance.problems import ALL, BATCH_SIZE, KINDS, SAMPLES, Objective, Problem, draw
+from conformance.problems import ALL, BATCH_SIZE, KINDS, PERIOD, SAMPLES, Objective, Problem, draw
 from conformance.terms import Array
 from riemann_storm import StoRADARM
 
@@ -38,7 +38,8 @@ class Run:
         self.optimizer = StoRADARM([self._x], penalty=penalty, manifold=problem.manifold)
 
     def _weights(self) -> Array:
-        return self._x.detach().numpy().reshape(len(self._x), -1).astype(float)
+        weights = self._x.detach().numpy().reshape(len(self._x), -1)
+        return weights.astype(np.promote_types(weights.dtype, float))
 
     def train(self, objective: Objective, steps: int) -> None:
         x, problem = self._x, self._problem
@@ -95,7 +96,7 @@ def check(seed: int, steps: int) -> Outcome:
 def main(argv: list[str] | None = None) -> None:
     parser = Parser(__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first problem's seed")
-    parser.add_argument("--count", type=positive, default=208, help="the number of problems")
+    parser.add_argument("--count", type=positive, default=PERIOD, help="the number of problems")
     options = parser.start(argv)
     results, outcomes = Results(options.output / "conformance.jsonl", Outcome), []
 

@@ -48,6 +48,13 @@ def l1(s: float | Array) -> Term:
     return Term(rs.L1(strength), lambda v, t: shrink(v, s * t), lambda x: (s * abs(x)).sum())
 
 
+def l1_of_modulus(s: float) -> Term:
+    def prox(v: Array, t: float) -> Array:
+        return np.exp(1j * np.angle(v)) * shrink(abs(v), s * t)
+
+    return l1(s)._replace(prox=prox)
+
+
 def group_l1(s: float) -> Term:
     def value(x: Array) -> float:
         return s * np.linalg.norm(x, axis=1).sum()

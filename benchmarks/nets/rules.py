@@ -177,7 +177,9 @@ RULES = {
     "soft first smoothing": Rule(
         {"smoothing.first_scale:is_soft": False}, "constraints.py non_negativity_on_stiefel"
     ),
-    "soft start": Rule({"smoothing.SOFT_START_STEPS": 0}, "witnesses.py bound_on_a_manifold"),
+    "slack of a constraint": Rule(
+        {"smoothing.INITIAL_SLACK": 0.0}, "constraints.py orthogonal_nmf"
+    ),
     "limit on the smoothing's fall": Rule(
         {"smoothing.SMOOTHING_DECAY": 0.0}, "constraints.py non_negativity_on_stiefel"
     ),
@@ -196,6 +198,7 @@ RULES = {
     "short search for rows": Rule(
         {"plain.adagrad.search_speed:has_basis": True}, "auto_schedule.py ends_sooner"
     ),
+    "recall of the sum": Rule({"plain.adagrad.MAX_RECALL": 1.0}, "foreign_metric.py grown_too_far"),
     "sum that forgets": Rule(
         {"plain.adagrad.FORGETTING_SPEED": 0.0}, "auto_schedule.py change_of_the_data"
     ),

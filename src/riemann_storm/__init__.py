@@ -4,8 +4,10 @@ The scikit-learn estimators are in ``riemann_storm.decomposition``, and the clas
 Face's Trainer and for Lightning are in ``riemann_storm.integrations``.
 """
 
+from ._minimize import MinimizeResult, minimize
 from ._runtime.reports import ParameterSummary, SparsifyReport, Stationarity
 from ._version import __version__
+from .geometry import GeneralizedStiefel
 from .grouping import param_groups
 from .nn import make_orthogonal
 from .optimizer import StoRADARM
@@ -31,10 +33,12 @@ __all__ = [
     "AutoSchedule",
     "Box",
     "Composed",
+    "GeneralizedStiefel",
     "GroupL1",
     "Hinge",
     "LInf",
     "Max",
+    "MinimizeResult",
     "NuclearNorm",
     "PaperSchedule",
     "ParameterSummary",
@@ -46,5 +50,6 @@ __all__ = [
     "StoRADARM",
     "__version__",
     "make_orthogonal",
+    "minimize",
     "param_groups",
 ]

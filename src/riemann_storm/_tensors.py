@@ -116,7 +116,22 @@ def as_complex(tensor: Tensor) -> Tensor:
     return torch.view_as_complex(tensor.unflatten(-1, (-1, 2)).contiguous())
 
 
+def complex_shape(shape: torch.Size) -> torch.Size:
+    """The shape that ``as_complex`` gives."""
+    return torch.Size([*shape[:-1], shape[-1] // 2])
+
+
+def for_both_parts(mask: Tensor) -> Tensor:
+    """From a mask of complex entries to one of their ``as_real``."""
+    return torch.stack([mask, mask], -1).flatten(-2 if mask.ndim else -1)
+
+
+def squared_moduli(tensor: Tensor) -> Tensor:
+    return (tensor * tensor.conj()).real
+
+
 def widest(tensor: Tensor) -> Tensor:
-    """A contiguous copy in float64, or in float32 on a device that has no float64."""
+    """A contiguous copy in double precision, or in single on a device that has no float64."""
     dtype = torch.float32 if tensor.device.type == "mps" else torch.float64
+    dtype = dtype.to_complex() if tensor.is_complex() else dtype
     return tensor.to(dtype, copy=True, memory_format=torch.contiguous_format)

@@ -10,7 +10,7 @@ from torch.nn.utils import parametrize
 from ._geoopt import geoopt
 from ._runtime import torch_internals
 from ._runtime.distributed.sharding import is_sharded, shard_like, whole
-from ._runtime.precision import full_precision, working_dtype
+from ._runtime.precision import full_precision
 from ._runtime.setup.groups import check_tensor
 from .geometry import OrthogonalGroups, OrthogonalStack, OrthogonalWeight, Stiefel
 from .geometry.constraints import constrain
@@ -29,10 +29,11 @@ def make_orthogonal(
     """Constrain a layer's weight to be orthogonal, and return the layer.
 
     The weight is read as an ``out x rest`` matrix and replaced by the nearest one with
-    orthonormal columns (orthonormal rows if it is wide). One that is orthogonal up to rounding
-    keeps its zeros. It becomes a ``geoopt.ManifoldParameter`` in place, so its name, shape, memory
-    format and ties to other layers stay as they are. A matrix, or a stack of matrices, under
-    torch's own ``orthogonal`` keeps its value and its constraint, and loses the parametrization.
+    orthonormal columns (orthonormal rows if it is wide), so a square complex one becomes unitary.
+    One that is orthogonal up to rounding keeps its zeros. It becomes a ``geoopt.ManifoldParameter``
+    in place, so its name, shape, memory format and ties to other layers stay as they are. A matrix,
+    or a stack of matrices, under torch's own ``orthogonal`` keeps its value and its constraint, and
+    loses the parametrization.
 
     Args:
         module: a Linear or Conv layer, or any module with such a parameter.
@@ -54,8 +55,11 @@ def make_orthogonal(
             "more axes. For a unit vector, give the optimizer manifold=geoopt.Sphere()."
         )
     check_tensor(weight, label)
-    if weight.is_complex():
-        raise TypeError(f"{label} is complex, and only real weights can be made orthogonal.")
+    if rotation and weight.is_complex():
+        raise ValueError(
+            f"{label} is complex, and training can take a unitary matrix to any determinant. "
+            "Leave out rotation=True."
+        )
     manifold = OrthogonalWeight(weight.ndim)
     if adopts and weight.ndim > 2:
         manifold = OrthogonalStack(2)
@@ -90,7 +94,7 @@ def make_orthogonal(
 
 def _nearest(geometry: Stiefel, weight: Tensor, rotation: bool) -> Tensor:
     """The nearest orthogonal weight, with all the zeros that rounding alone would fill in."""
-    point = weight.to(working_dtype(weight.dtype), copy=True)[None]
+    point = weight.to(torch.promote_types(weight.dtype, torch.float32), copy=True)[None]
     tall, error = geometry.as_tall(point), geometry.violation(point)
     if error < _NEARLY_ORTHOGONAL and not (rotation and (tall.det() < 0).any()):
         if error <= max(2 * torch.finfo(weight.dtype).eps, 16 * torch.finfo(point.dtype).eps):

@@ -14,8 +14,9 @@ from ._geoopt import geoopt
 from ._runtime import torch_internals
 from ._runtime.precision import full_precision
 from ._runtime.reports import ParameterSummary, SparsifyReport, Stationarity
-from ._runtime.results import finishing
+from ._runtime.results import finishing, residuals
 from ._runtime.results.preview import Preview
+from ._runtime.results.snapshots import View
 from ._runtime.results.summary import summarise
 from ._runtime.saving import checkpoints, migration
 from ._runtime.setup import options, param_state, ties
@@ -312,12 +313,24 @@ class StoRADARM(Optimizer):
             values = [value for group in groups for value in finishing.penalty_values(group)]
         return sum((value.to(total.device) for value in values), total)
 
+    def stationarity(self, use_grad: bool = False) -> Stationarity:
+        """The residuals ``(gradient, gap)``, which vanish at a stationary point.
+
+        Args:
+            use_grad: measure the present weights with the gradient in ``.grad``, also inside
+                :meth:`preview`. False takes the running estimate, which has the minibatches' noise.
+        """
+        found = self._residuals(View.GRAD if use_grad else View.ESTIMATE, best_multipliers=use_grad)
+        return Stationarity(found.gradient, found.gap)
+
     @torch.inference_mode(False)  # a Composed term needs autograd
     @torch.no_grad()
-    def stationarity(self) -> Stationarity:
-        """The residuals ``(gradient, gap)``. The first includes the estimate's minibatch noise."""
+    def _residuals(self, view: View, best_multipliers: bool) -> residuals.Residuals:
+        groups = self._groups()
+        if view is View.GRAD:
+            ties.merge_gradients(self._setup.ties)
         with full_precision():
-            return finishing.stationarity(self._groups(), self.state)
+            return residuals.measure(groups, self.state, view, best_multipliers)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state as plain data, which loads with ``weights_only=True``.

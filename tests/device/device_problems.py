@@ -57,6 +57,18 @@ def on(manifold, *shape):
     return geoopt.ManifoldParameter(manifold.random(*shape).double(), manifold=manifold)
 
 
+def unitary(*shape):
+    q = torch.linalg.qr(torch.randn(shape, dtype=torch.complex128)).Q
+    return geoopt.ManifoldParameter(q, manifold=geoopt.Stiefel())
+
+
+def generalised(device, stored):
+    if torch.device(device).type == "emu" and stored is not torch.clone:
+        pytest.skip("The emulated device has no sparse tensors.")
+    b = 0.8 ** (torch.arange(8) - torch.arange(8)[:, None]).abs().double()
+    return nearest(device, on(rs.GeneralizedStiefel(stored(b)), 8, 2), penalty=rs.L1(0.2))
+
+
 def network(device, dtype=torch.float64, last_device=None, spared=(), **options):
     """Layers of several shapes. Two are orthogonal, of which the later one has the penalty."""
     model = nn.Sequential(
@@ -118,6 +130,9 @@ _PROBLEMS = {
     "fine-tune": lambda device: network(device, pretrained=True),
     "sparse gradient": embedding,
     "complex": lambda device: nearest(device, free(6, 4, dtype=torch.complex128)),
+    "unitary": lambda device: nearest(device, unitary(6, 4), penalty=rs.L1(0.2)),
+    "generalised Stiefel": lambda device: generalised(device, torch.clone),
+    "generalised Stiefel, sparse": lambda device: generalised(device, torch.Tensor.to_sparse),
     "sphere": _by(on, geoopt.Sphere(), 6, 4, penalty=rs.L1(0.2)),
     "foreign metric": _by(on, geoopt.PoincareBall(), 6, 4, penalty=rs.L1(0.2)),
     "many rotations": _by(stiefel, 300, 3, 3, penalty=rs.Composed(rs.L1(0.1), torch.sin)),

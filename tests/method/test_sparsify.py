@@ -11,8 +11,10 @@ from helpers import (
     stiefel,
     train,
 )
+from sklearn.datasets import load_digits
+from torch import nn
 
-from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM
+from riemann_storm import L1, Composed, GroupL1, PaperSchedule, Prox, StoRADARM, make_orthogonal
 from riemann_storm._method.zeros import set_zeros
 from riemann_storm.geometry import Stiefel
 
@@ -111,3 +113,39 @@ def test_nothing_changes_with_no_zeros_to_set_and_no_average(penalty):
         assert optimizer.sparsify()[0].complete
         optimizer.stationarity()
     assert_identical(snapshot(optimizer), before)
+
+
+def _largest_sixth(v, t):
+    return v * (v.abs() >= v.abs().flatten().topk(v.numel() // 6).values[-1])
+
+
+@pytest.mark.parametrize(
+    ("prox", "is_convex"),
+    [
+        (lambda v, t: v - v.clamp(-t, t), True),
+        (lambda v, t: v / (1 + t), True),
+        (lambda v, t: v / v.norm().clamp_min(1), True),
+        (lambda v, t: v * (v.abs() > t.sqrt()), False),
+        (_largest_sixth, False),
+    ],
+)
+def test_a_prox_shows_whether_it_is_convex(prox, is_convex):
+    for beta in (0.01, 0.5):
+        assert Prox(prox)._seems_convex(torch.randn(1, 8, 9) / beta, beta) == is_convex
+
+
+def test_a_prox_that_is_not_convex_does_not_spoil_a_layer_in_silence():
+    pixels, classes = map(torch.tensor, load_digits(return_X_y=True))
+    pixels = (pixels - pixels.mean(0)).float() / 16
+    model = nn.Sequential(make_orthogonal(nn.Linear(64, 16)), nn.ReLU(), nn.Linear(16, 10))
+    weight, *rest = model.parameters()
+    optimizer = StoRADARM([{"params": [weight], "penalty": Prox(_largest_sixth)}, {"params": rest}])
+
+    def loss(rows=slice(None)):
+        return nn.functional.cross_entropy(model(pixels[rows]), classes[rows])
+
+    train(optimizer, loss, torch.randint(len(pixels), (700, 64)))
+    before = loss()
+    with pytest.warns(Warning, match="not convex"):
+        assert not optimizer.sparsify()[0].complete
+    assert loss() < 1.5 * before

@@ -13,9 +13,11 @@ from helpers import (
     train,
 )
 from scipy import optimize
+from sklearn.datasets import load_digits
 from torch import nn
 
 from riemann_storm import L1, Box, Composed, LInf, Prox, Simplex, Sparsity, StoRADARM
+from riemann_storm.schedules import smoothing
 
 import geoopt
 
@@ -111,6 +113,44 @@ def test_non_negativity_on_stiefel(loss_sees_the_basis):
     assert report.violation < 1e-6
     assert orthogonality_error(x) < 1e-12
     torch.testing.assert_close(x[:, (planted.T @ x).argmax(1)], planted, rtol=0, atol=0.02)
+
+
+def _by_k_means(data, centres):
+    """The textbook method for orthogonal NMF."""
+    for _ in range(50):
+        scores = data @ centres.T
+        factor = nn.functional.normalize(scores * (scores == scores.amax(1, True)), dim=0)
+        centres = nn.functional.normalize(factor.T @ data, dim=1)
+    return factor
+
+
+@pytest.mark.parametrize(
+    "penalty", [Box(0), Prox(lambda v, t: v.relu()), Composed(Box(0), torch.clone)], ids=repr
+)
+def test_orthogonal_nmf_fits_as_well_as_the_textbook_method(penalty):
+    data = torch.tensor(load_digits().data[:200])
+
+    def residual(factor):
+        return 1 - (data.T @ factor).square().sum() / data.square().sum()
+
+    optimizer = StoRADARM([x := stiefel(200, 8)], penalty=penalty)
+    minimise(optimizer, lambda: residual(x), 600)
+    (report,) = optimizer.sparsify()
+    starts = (nn.functional.normalize(data[torch.randperm(200)[:8]], dim=1) for _ in range(5))
+    assert residual(x) < 1.05 * sum(residual(_by_k_means(data, own)) for own in starts) / 5
+    assert report.complete
+    assert isinstance(penalty, Composed) or ((x >= 0).all() and ((x > 0).sum(1) <= 1).all())
+
+
+def test_a_prox_that_is_finite_everywhere_gets_no_slack(monkeypatch):
+    results = []
+    for slack in (smoothing.INITIAL_SLACK, 0.0):
+        monkeypatch.setattr(smoothing, "INITIAL_SLACK", slack)
+        x = stiefel(10, 2)
+        optimizer = StoRADARM([x], penalty=Prox(lambda v, t: v - v.clamp(-t, t)))
+        minimise(optimizer, lambda x=x: x.sin().sum(), 20)
+        results.append(x.data)
+    assert torch.equal(*results)
 
 
 def test_the_report_says_how_far_a_point_of_a_manifold_is_outside():

@@ -53,7 +53,7 @@ def test_bad_strengths(strength):
         (lambda: StoRADARM([nn.Parameter(torch.ones(3))], penalty=NuclearNorm(1)), "matrix"),
         (lambda: StoRADARM([{"params": [stiefel(3, 2)], "maximize": True}]), "negate"),
         (lambda: StoRADARM([stiefel(3, 2)], weight_decay=-0.1), "weight_decay must be"),
-        (lambda: StoRADARM([stiefel(4, 2, dtype=torch.complex64)]), "real"),
+        (lambda: StoRADARM([stiefel(4, 2, dtype=torch.complex64)], penalty=Max()), "real"),
         (
             lambda: StoRADARM([nn.Parameter(torch.eye(2, 4))], manifold=geoopt.Stiefel()),
             "make_orth",

@@ -9,7 +9,7 @@ from saving import through_a_file
 from torch import nn
 from torch.nn.utils.parametrizations import orthogonal
 
-from riemann_storm import L1, Sparsity, StoRADARM, make_orthogonal
+from riemann_storm import L1, StoRADARM, make_orthogonal
 
 import geoopt
 
@@ -56,15 +56,6 @@ def test_a_complex_manifold_reaches_a_target(manifold):
     optimizer.sparsify()
     assert manifold.check_point_on_manifold(x)
     torch.testing.assert_close(x.data, target, rtol=0, atol=2e-3)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{"penalty": L1(0.1)}, {"penalty": Sparsity(0.5, steps=5)}, {"manifold": geoopt.Sphere()}],
-)
-def test_what_needs_real_numbers_is_refused(options):
-    with pytest.raises(TypeError, match="last axis of two"):
-        StoRADARM([nn.Parameter(torch.ones(1, dtype=torch.complex64))], **options)
 
 
 @pytest.mark.parametrize("shape", [(3, 8, 4), (2, 3, 7)])

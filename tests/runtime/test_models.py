@@ -86,7 +86,6 @@ def test_a_recurrent_weight(closure):
     [
         (nn.Linear(2, 2), "kernel", "Choose a name"),
         (nn.Linear(2, 2), "bias", "two or more axes"),
-        (nn.Linear(2, 2, dtype=torch.complex64), "weight", "real"),
         (nn.utils.parametrizations.weight_norm(nn.Linear(2, 2)), "weight", "parametrization"),
         (nn.LazyLinear(2), "weight", "UninitializedParameter"),
         (nn.Linear(2, 2, device="meta"), "weight", "Initialise"),

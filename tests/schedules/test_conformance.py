@@ -21,6 +21,14 @@ def test_a_textbook_problem_is_solved_and_stays_solved(seed):
     assert suite.check(seed, steps=2200).faults == {}
 
 
+@pytest.mark.parametrize("seed", [210, 211, 213, 216], ids=lambda seed: problems.draw(seed).name)
+def test_a_complex_or_generalised_problem_is_solved(seed):
+    run = suite.Run(problem := problems.draw(seed), seed)
+    run.train(problem.before, 700)
+    assert run.miss(problem.before) is None
+    assert not run.finished()[problem.before.firm_zeros(problem.is_noisy)].any()
+
+
 def test_noise_does_not_stall_a_composite_problem():
     """Its rate used to fall to nothing, which left this total variation 9% too high for good."""
     run = suite.Run(problem := problems.draw(68), 68)

@@ -27,11 +27,42 @@ def test_the_geometric_mean_of_covariances_is_found_in_any_unit(unit):
     assert manifold.dist(midpoint, x) < 1e-3
 
 
-def test_a_learned_curvature_waits_for_points_that_start_small():
-    """A binary tree of 31 nodes is embedded in a Poincare ball."""
+def tree_distances():
+    """The pairs of a binary tree of 31 nodes, and the steps between them."""
     edges, (first, second) = torch.zeros(31, 31), torch.triu_indices(31, 31, 1)
     edges[range(1, 31), torch.arange(30) // 2] = 1
-    wanted = torch.tensor(shortest_path(edges.numpy(), directed=False))[first, second]
+    return first, second, torch.tensor(shortest_path(edges.numpy(), directed=False))[first, second]
+
+
+@pytest.mark.parametrize("space", [geoopt.Lorentz(), geoopt.PoincareBall()], ids=str)
+def test_a_tree_unfolds_in_hyperbolic_space(space):
+    """The gradient cosine must be the metric's. In coordinates it stays low, and the error at 2."""
+    first, second, wanted = tree_distances()
+    start = torch.nn.functional.pad(0.05 * torch.randn(31, 4), (1, 0))
+    x = geoopt.ManifoldParameter(space.expmap0(start), manifold=space)
+
+    def error():
+        return (space.dist(x[first], x[second]) - wanted).square().mean()
+
+    minimise(StoRADARM([x]), error, 400)
+    assert error() < 0.05
+
+
+@pytest.mark.parametrize("space", [geoopt.Lorentz(), geoopt.PoincareBall()], ids=str)
+def test_a_step_size_that_has_grown_too_far_does_not_throw_the_solution_away(space):
+    noise = torch.nn.functional.pad(0.3 * torch.randn(2, 50, 3).double(), (1, 0))
+    target, start = space.double().expmap0(noise)
+    x, weights = geoopt.ManifoldParameter(start, manifold=space), 100 ** -torch.rand(50, 4)
+    optimizer, errors = StoRADARM([x]), []
+    for _ in range(700):
+        x.grad = weights * (x.data - target)
+        optimizer.step()
+        errors.append((x - target).abs().max().item())
+    assert max(errors[300:]) < 0.01
+
+
+def test_a_learned_curvature_waits_for_points_that_start_small():
+    first, second, wanted = tree_distances()
     ball = geoopt.PoincareBall(torch.tensor(1.0).double(), learnable=True)
     vectors = torch.nn.Parameter(0.03 * torch.randn(31, 4).double())
 

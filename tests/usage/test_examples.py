@@ -7,6 +7,7 @@ from pathlib import Path
 import images
 import numpy as np
 import pytest
+import sparse_lda
 import sparse_pca
 import torch
 from helpers import orthogonality_error
@@ -28,8 +29,18 @@ def test_an_example_passes_its_own_check_and_can_fail_it(name, tmp_path, capsys)
     assert "Check passed" in capsys.readouterr().out
     assert np.asarray(Image.open(picture)).std() > 10
     with pytest.raises(SystemExit, match="Check failed"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "sparsify")
+        warnings.filterwarnings("ignore", "sparsify|minimize")
         main(["--output", str(picture), "--steps", "1"])
+
+
+@pytest.mark.parametrize(("data", "most"), [("breast-cancer", 12), ("wine", 11)])
+def test_sparse_lda_drops_variables_and_keeps_its_score(data, most, tmp_path, capsys):
+    sparse_lda.main(["--data", data, "--output", str(tmp_path / "picture.png")])
+    text = capsys.readouterr().out
+    dense, sparse = map(float, re.findall(r"accuracy ([\d.]+)%", text))
+    assert sparse > dense - 3 > 90
+    assert figure_after("Sparse:", text) == text.split("chosen:")[1].count(",") + 1 <= most
+    assert np.asarray(Image.open(tmp_path / "picture.png")).std() > 10
 
 
 @pytest.mark.parametrize("options", [[], ["--data", "digits", "--rows", "--components", "4"]])

@@ -33,6 +33,8 @@ class Member:
     root_size: float
     #: The shorter side of a matrix that is whitened, and 1 for anything else.
     rank: int
+    #: Whether the last axis of ``shape`` holds the two parts of complex entries in turn.
+    is_complex: bool = False
     #: Its schedule's kind of ``ScheduleState``.
     schedule_state: Any = None
     #: What this step has read from the device, and what it is going to do.

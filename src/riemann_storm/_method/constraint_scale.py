@@ -1,4 +1,4 @@
-"""The size of the multiplier of a ``Composed`` term whose ``h`` is a constraint.
+"""The size of the multiplier of a constraint that does not act by splitting.
 
 Outside its set a constraint has no subgradient, and its multiplier ``distance / beta`` has no
 bound. Left alone it would drown the loss. But at a solution its gradient only cancels the rest of
@@ -8,8 +8,8 @@ the objective's, so it never needs to be much larger than that.
 import torch
 from torch import Tensor
 
-from .._tensors import norms
-from .coupling import MappedCoupling
+from .._tensors import Scalars, norms
+from .coupling import Coupling, MappedCoupling
 
 # The most that a violated constraint's gradient may be, over the rest of the objective's.
 _MAX_RATIO = 4.0
@@ -19,12 +19,23 @@ _NEGLIGIBLE = 1e-20
 _TOLERANCE = 1e-3
 
 
-def violation(coupling: MappedCoupling) -> Tensor | None:
+def violation(coupling: Coupling) -> Tensor | None:
     """Return ``A(x)`` less its projection on the domain of ``h``, unless that is everything."""
     if (inside := coupling.penalty._into_domain(coupling.image)) is coupling.image:
         return None
     outside = coupling.image - inside.to(coupling.image)
     return outside.masked_fill_(outside.abs() < _NEGLIGIBLE, 0)
+
+
+def with_slack(coupling: Coupling, multiplier: Tensor, beta: Scalars) -> Tensor:
+    """Return the multiplier for the larger set of the points within the plan's ``slack`` of it.
+
+    A prox that is finite at ``A(x)`` is left as it is, since it may be no constraint at all.
+    """
+    if not (slack := coupling.owner.plan.slack) or (outside := violation(coupling)) is None:
+        return multiplier
+    excess = 1 - slack * norms(coupling.image)[0] / (beta * norms(multiplier)[0])
+    return multiplier * excess.nan_to_num_(0, 0, 0).clamp_(min=0).where(outside.any(), 1)
 
 
 def unmet_by(coupling: MappedCoupling) -> float:

@@ -11,6 +11,7 @@ from .._kernels import plain as kernels
 from .._tensors import Scalars, added, spread
 from ..penalties import Composed, Penalty, ProximalPenalty, Term
 from ..penalties.base import stack_axes
+from ..penalties.modulus import OfModulus
 from .block import Block
 from .splitting import SplitTerm
 
@@ -76,6 +77,10 @@ class Coupling:
         """
         image = self.image if importance is None else self.image * importance
         return self.penalty._zeros(kernels.dual_point(self.dual, image, *weights), weights.total)
+
+    def seems_convex(self, weights: DualWeights) -> bool:
+        v = kernels.dual_point(self.dual, self.image, *weights)
+        return self.penalty._seems_convex(v, weights.total)
 
     def low_rank(self, x: Tensor, weights: DualWeights) -> Tensor:
         """``x`` cut to the rank that this term's prox gives, if it lowers the rank at all."""
@@ -175,12 +180,16 @@ def couple(terms: list[Term], blocks: list[Block], parameters: Sequence[Tensor])
                 own = {member.position: parameters[member.position] for member in block.members}
                 couplings.append(MappedCoupling(term, index, [block], own))
             elif not block.geometry.embedded:
-                couplings.append(MetricCoupling(term, index, block))
+                couplings.append(MetricCoupling(_on_entries_of(block, term), index, block))
             elif block.constraints and _is_split(term, block):
                 continue
             elif (penalty := acting_part(term, block.schedule_state.is_mask_fixed)) is not None:
-                couplings.append(Coupling(penalty, index, [block], block.x))
+                couplings.append(Coupling(_on_entries_of(block, penalty), index, [block], block.x))
     return couplings
+
+
+def _on_entries_of(block: Block, penalty: Penalty) -> Penalty:
+    return OfModulus(penalty) if block.members[0].is_complex else penalty
 
 
 def split_terms(terms: list[Term], block: Block) -> list[SplitTerm]:

@@ -62,8 +62,11 @@ def _precondition_(block: Block, plan: Plan, direction: Tensor) -> None:
 
 def _plain_direction(block: Block, plan: Plan) -> Tensor:
     """``D``, with one projection."""
-    estimate, penalty_grad, gradient = block.state.estimate, block.penalty_grad, block.gradient
     transported = plan.transported and block.geometry.compact
+    if transported and not block.geometry.embedded:
+        _drop_normal_parts(block)
+        transported = False
+    estimate, penalty_grad, gradient = block.state.estimate, block.penalty_grad, block.gradient
     if plan.collects_stats or (transported and block.previous_gradient is not None):
         total = tangent_with_penalty(block, block.x, gradient)
         if plan.collects_stats:
@@ -81,6 +84,15 @@ def _plain_direction(block: Block, plan: Plan) -> Tensor:
     elif transported:
         estimate.copy_(direction)
     return direction
+
+
+def _drop_normal_parts(block: Block) -> None:
+    """This does the work of transport in a foreign metric, where ``tangent`` is no projection."""
+    u = 0.0 if block.penalty_grad is None else block.penalty_grad
+    without_normal, previous = block.geometry.without_normal, block.state.previous
+    block.gradient = without_normal(block.x, block.gradient + u) - u
+    if previous is not None and block.previous_gradient is not None:
+        block.previous_gradient = without_normal(previous, block.previous_gradient + u) - u
 
 
 def _nesterov_direction(block: Block, plan: Plan) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._kernels import plain
 from .._tensors import Scalars, added, norms, spread
 from ..penalties import Penalty, ProximalPenalty, Term
-from . import jacobian, mapped, splitting
+from . import constraint_scale, jacobian, mapped, splitting
 from .block import Block
 from .coupling import Coupling, DualWeights, MappedCoupling, couple, split_terms
 from .plan import Round, first_smoothing
@@ -48,7 +48,8 @@ def ascend(
             weight: Scalars = plan.mapped.dual_weight
             composed += [] if coupling.is_plain else [(coupling, multiplier)]
         else:
-            multiplier = coupling.multiplier(weights_of(coupling))
+            multiplier = coupling.multiplier(weights := weights_of(coupling))
+            multiplier = constraint_scale.with_slack(coupling, multiplier, weights.total)
             gradients, weight = coupling.vjp(multiplier), layout.spread(plan.dual_weight)
         coupling.add_gradients(gradients)
         if plan.rounds is None:
@@ -69,7 +70,8 @@ def _ascend_l1(block: Block, term: Term) -> bool:
     ball = term._dual_ball() if isinstance(term, Penalty) else None
     if ball is None or ball[0] or plan.rounds is not None or block.schedule_state.is_mask_fixed:
         return False
-    if dual is None or dual.shape != block.x.shape:  # The term has replaced another.
+    # The shapes differ if the term has replaced another.
+    if dual is None or dual.shape != block.x.shape or block.members[0].is_complex:
         return False
     block.penalty_grad = torch.empty_like(dual)
     numbers = {"beta": plan.smoothing, "bound": ball[1], "weight": plan.dual_weight}

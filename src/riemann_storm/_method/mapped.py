@@ -29,15 +29,15 @@ _MAX_GROWTH = 10.0
 
 def multiplier(coupling: MappedCoupling, plan: MappedPlan) -> tuple[Tensor, list[Tensor]]:
     """Update the term's ``beta``, and return its multiplier with the gradients that go with it."""
-    memory, owner = coupling.memory, coupling.owner
-    if memory.smoothing is None:
-        memory.smoothing = _first_smoothing(coupling, plan.fallback_grad_norm)
+    owner = coupling.owner
+    begin(coupling, plan)
     # A plain term's zeros must stay inside the smoothed zone, however few they are.
     min_share = 1.0 if coupling.is_plain else plan.min_kink_share
     scale = len(owner.state.duals) * plan.smoothing_scale
     beta, share = _update_smoothing(coupling, scale, min_share, plan.smoothing_decay)
 
-    u = coupling.multiplier(coupling.weights())
+    u = coupling.multiplier(weights := coupling.weights())
+    u = constraint_scale.with_slack(coupling, u, weights.total)
     gradients = coupling.vjp(u)
     is_unclipped: Scalars = 1.0
     is_met: Scalars = 1.0
@@ -57,6 +57,12 @@ def multiplier(coupling: MappedCoupling, plan: MappedPlan) -> tuple[Tensor, list
     columns = owner.state.step_stats[:, COLUMNS]  # The term that is furthest from settling counts.
     columns.copy_(torch.maximum(columns, torch.stack(found, 1)))
     return u, gradients
+
+
+def begin(coupling: MappedCoupling, plan: MappedPlan) -> None:
+    """Give the term its first ``beta``, unless it has one."""
+    if coupling.memory.smoothing is None:
+        coupling.memory.smoothing = _first_smoothing(coupling, plan.fallback_grad_norm)
 
 
 def _update_smoothing(

@@ -13,8 +13,30 @@ def collect_stats(block: Block, gradient: Tensor, eps: Scalars = 0.0) -> None:
     """Take the statistics, before the estimate is updated. ``gradient`` is ``F``."""
     state = block.state
     last = state.estimate if block.last_estimate is None else block.last_estimate
+    if not block.geometry.embedded:
+        return save(block, _sums_in_metric(block, gradient, last))
     tensors = block.x, gradient, last, block.penalty_grad, state.second_moment, state.average
     save(block, block.kernels.run(plain.statistics, *tensors, eps=eps))
+
+
+def _sums_in_metric(block: Block, gradient: Tensor, estimate: Tensor) -> Tensor:
+    """The kernel's sums in a foreign metric, where the estimate is still a Euclidean gradient."""
+    geometry, x, average = block.geometry, block.x, block.state.average
+    u = block.penalty_grad
+    last = geometry.tangent(x, estimate if u is None else estimate + u)
+
+    def inner(first: Tensor, second: Tensor | None = None) -> Tensor:
+        return geometry.inner(x, first, first if second is None else second)
+
+    own = inner(gradient)
+    sums = plain.Sums(*[torch.zeros_like(own)] * len(plain.Sums._fields))._replace(
+        agreement=inner(gradient, last), scaled_gradient=own, scaled_last=inner(last), gradient=own
+    )
+    if average is not None:
+        sums = sums._replace(lag=inner(average - x, gradient), offset=inner(average - x))
+    if u is not None:
+        sums = sums._replace(change=inner(gradient - last), penalty=inner(geometry.tangent(x, u)))
+    return torch.stack(sums)
 
 
 def save(block: Block, totals: Tensor) -> None:

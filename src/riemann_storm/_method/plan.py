@@ -125,6 +125,8 @@ class Plan(NamedTuple):
 
     #: If this is not 0, ``smoothing`` is not known yet, and comes from ``first_smoothing``.
     first_smoothing_scale: float = 0.0
+    #: The distance from a constraint's set that is allowed for now, over the norm of ``A(x)``.
+    slack: float = 0.0
     mapped: MappedPlan | None = None
     #: This replaces the other numbers of the dual stage.
     rounds: Rounds | None = None

@@ -24,6 +24,8 @@ _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25)
 _NEGLIGIBLE_SHARE = 0.02
 # A point of fixed norm that moves by more than this share of it is another solution.
 _FARTHEST = 0.5
+# A prox that is not convex can ask for zeros that the loss cannot spare. It gets only this share.
+_FARTHEST_IF_NOT_CONVEX = 0.1
 # Within this factor, gradients of different sizes are ordinary for one layer.
 _ORDINARY_RANGE = 30.0
 _SIGN_ROUNDS = 8
@@ -52,13 +54,15 @@ def sparse_point(
     if zeros is not None and norm_dim is not None:
         others = [axis for axis in range(point.ndim) if axis != norm_dim + 1]
         zeros = zeros & ~(zeros.all(others, True) & largest_in_slices(point.abs(), norm_dim + 1))
+    is_convex = all(coupling.seems_convex(weights) for coupling, weights in terms)
+    farthest = (_FARTHEST if is_convex else _FARTHEST_IF_NOT_CONVEX) * norms(point).item()
     if geometry.is_flat:
         for coupling, weights in terms:
             point = coupling.low_rank(point, weights)
     if zeros is not None:
-        start = point
+        start, limit = point, math.inf if is_convex and not geometry.compact else farthest
         for _ in range(_SIGN_ROUNDS if geometry.compact else 1):
-            point, complete = set_zeros(geometry, start, zeros, block.masked)
+            point, complete = set_zeros(geometry, start, zeros, block.masked, farthest=limit)
             # Returning to the manifold can push an entry across a bound at zero.
             bounded = (penalty._into_domain(point) == 0 for penalty in penalties)
             is_clear = point.abs() > feasibility.NEGLIGIBLE_DISTANCE
@@ -67,11 +71,10 @@ def sparse_point(
                 break
             zeros = crossed
     if not geometry.is_flat:
-        farthest, reached = (
-            _FARTHEST * norms(point).item(),
-            None if zeros is None else zeros & (point == 0),
-        )
+        reached = None if zeros is None else zeros & (point == 0)
         point = feasibility.inside_manifold(geometry, point, reached, penalties, farthest)
+        if geometry.compact and reached is not None and reached.any() and block.masked is None:
+            point = _with_forced_zeros(point)
     elif split := [
         (SplitTerm(c.penalty, c.memory), w.total)
         for c, w in terms
@@ -79,6 +82,12 @@ def sparse_point(
     ]:
         point = feasibility.inside_flat(point, zeros, [term for term, _ in split], split[0][1])
     return Sparse(point, None if zeros is None else zeros & (point == 0), complete)
+
+
+def _with_forced_zeros(point: Tensor) -> Tensor:
+    """Orthogonality can force further zeros, which Newton's method leaves as rounding."""
+    sizes = point.abs()
+    return point.masked_fill(sizes < max(4 * torch.finfo(point.dtype).eps, 1e-13) * sizes.max(), 0)
 
 
 def _proposed_zeros(block: Block, terms: Sequence[tuple[Coupling, DualWeights]]) -> Tensor | None:
@@ -108,6 +117,7 @@ def set_zeros(
     zeros: Tensor,
     masked: Tensor | None = None,
     counted: bool = False,
+    farthest: float | None = None,
 ) -> tuple[Tensor, bool]:
     """A feasible point by ``x`` with as many of ``zeros`` as fit, and whether nearly all did.
 
@@ -117,7 +127,8 @@ def set_zeros(
     sizes = x[zeros].abs()
     if not sizes.any() and masked is None:
         return x, True
-    farthest = _FARTHEST * norms(x).item() if geometry.compact and not counted else math.inf
+    if farthest is None:
+        farthest = _FARTHEST * norms(x).item() if geometry.compact and not counted else math.inf
     for share in _SHARES if sizes.any() else (1.0,):
         support = ~zeros
         if share < 1:  # On CUDA, older versions of torch have no deterministic kthvalue.

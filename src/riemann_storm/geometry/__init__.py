@@ -4,10 +4,12 @@ from .adapters import OrthogonalGroups, OrthogonalStack, OrthogonalWeight, geome
 from .base import Geometry
 from .elementary import Euclidean
 from .foreign import GeooptGeometry
+from .generalized import GeneralizedStiefel
 from .stiefel import Stiefel
 
 __all__ = [
     "Euclidean",
+    "GeneralizedStiefel",
     "Geometry",
     "GeooptGeometry",
     "OrthogonalGroups",

@@ -9,8 +9,10 @@ from .._geoopt import geoopt
 from .base import Geometry
 from .elementary import Euclidean, Sphere
 from .foreign import GeooptGeometry
+from .generalized import GeneralizedGeometry, GeneralizedStiefel
 from .polar import polar
 from .stiefel import Stiefel
+from .unitary import Unitary
 
 
 class OrthogonalWeight(geoopt.Manifold):
@@ -42,7 +44,7 @@ class OrthogonalWeight(geoopt.Manifold):
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
-        return (u * (u if v is None else v)).sum(tuple(range(u.ndim)), keepdim=keepdim)
+        return (u.conj() * (u if v is None else v)).real.sum(tuple(range(u.ndim)), keepdim=keepdim)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         raise NotImplementedError("OrthogonalWeight has no exponential map: use retr().")
@@ -102,16 +104,19 @@ _TUNED: dict[type, Geometry] = {
 }
 
 
-def geometry_of(manifold: geoopt.Manifold | None, is_complex: bool = False) -> Geometry:
+def geometry_of(
+    manifold: geoopt.Manifold | None, is_complex: bool = False, is_penalised: bool = False
+) -> Geometry:
     """The tuned kernels for ``manifold`` if there are any, else an adapter to its methods."""
-    if tuned := _TUNED.get(type(manifold)):
-        return tuned
-    if type(manifold) is OrthogonalGroups:
-        return manifold.geometry
+    tuned = manifold.geometry if type(manifold) is OrthogonalGroups else _TUNED.get(type(manifold))
+    if tuned is not None:
+        return Unitary(tuned) if is_complex and isinstance(tuned, Stiefel) else tuned
     if type(manifold) in (geoopt.Sphere, geoopt.SphereExact) and manifold.projector is None:  # type: ignore[union-attr]
         return _SPHERE
+    if type(manifold) is GeneralizedStiefel:
+        return GeneralizedGeometry(manifold, is_penalised=is_penalised)
     if (plain := _unscaled(manifold)) is not manifold:
-        return geometry_of(plain, is_complex)
+        return geometry_of(plain, is_complex, is_penalised)
     return GeooptGeometry(manifold, is_complex)
 
 

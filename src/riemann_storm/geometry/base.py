@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._tensors import norms
+from .._tensors import norms, sums
 
 
 class Geometry(ABC):
@@ -20,7 +20,7 @@ class Geometry(ABC):
 
     #: The metric is the surrounding space's, so ``tangent`` is an orthogonal projection.
     embedded: ClassVar[bool] = True
-    #: The norm is fixed, so no step can carry a point far away.
+    #: The norm is bounded, so no step can carry a point far away.
     compact: ClassVar[bool] = True
     #: There is no constraint, so all of the work is entrywise.
     is_flat: ClassVar[bool] = False
@@ -62,9 +62,17 @@ class Geometry(ABC):
         """The Riemannian gradient that belongs to a Euclidean one."""
         return self.tangent_(x, torch.empty_like(x).copy_(gradient))
 
+    def without_normal(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """On a compact manifold: a Euclidean gradient, less the part that ``tangent`` ignores."""
+        return self.tangent(x, gradient)
+
     def retract_ambient_(self, x: Tensor, move: Tensor, norm_bound: float, error: float) -> Tensor:
         """``retract_`` for any move, where ``error`` is a guess. Returns the true errors."""
         raise NotImplementedError
+
+    def inner(self, x: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        """The inner product of each member's two tangent vectors."""
+        return sums(first * second)
 
     def length(self, x: Tensor, vector: Tensor) -> Tensor:
         """The norm of each member's tangent vector."""

@@ -39,7 +39,11 @@ class GeooptGeometry(Geometry):
         return getattr(self.manifold, method)(*points, **options)
 
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return gradient.copy_(as_real(self._call("egrad2rgrad", x, gradient)))
+        gradient.copy_(as_real(self._call("egrad2rgrad", x, gradient)))
+        if type(self.manifold) is geoopt.BirkhoffPolytope:
+            # Its method adds the error of x itself, which looks like a gradient that never ends.
+            gradient -= self._call("egrad2rgrad", x, torch.zeros_like(x))
+        return gradient
 
     def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:
         start = self.project(x) if self.is_learned else x
@@ -49,9 +53,16 @@ class GeooptGeometry(Geometry):
     def project(self, x: Tensor) -> Tensor:
         return as_real(self._call("projx", x)).to(x.dtype)[None]
 
-    def length(self, x: Tensor, vector: Tensor) -> Tensor:
+    def inner(self, x: Tensor, first: Tensor, second: Tensor) -> Tensor:
         # Without keepdim, the Poincare ball broadcasts n points to n x n products.
-        return self._call("inner", x, vector, keepdim=True).sum().abs().to(x.dtype)[None].sqrt()
+        return self._call("inner", x, first, second, keepdim=True).sum().real.to(x.dtype)[None]
+
+    def length(self, x: Tensor, vector: Tensor) -> Tensor:
+        return self.inner(x, vector, vector).abs().sqrt()
+
+    def gradient_norm(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The size of a Euclidean gradient, in the metric."""
+        return self.length(x, self.tangent(x, gradient))
 
     def clip_per_point(
         self, x: Tensor, vector: Tensor, factor: Tensor, norm_bound: float

@@ -1,11 +1,12 @@
 """Orthonormal columns with a given pattern of zeros."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._tensors import norms, spread, times, widest
+from .._tensors import as_real, norms, spread, squared_moduli, times, widest
 from .polar import defect
 
 _NEWTON_ROUNDS = 100
@@ -18,23 +19,28 @@ _CG_ROUNDS, _CG_ROUNDS_IN_TRAINING = 150, 12
 _EXACT_RIDGE, _TRAINING_RIDGE = 5e-4, 0.3
 
 
-def orthonormal_on_support(x: Tensor, support: Tensor, may_shed: bool) -> Tensor | None:
+def orthonormal_on_support(
+    x: Tensor, support: Tensor, may_shed: bool, b_times: Callable[[Tensor], Tensor] = lambda x: x
+) -> Tensor | None:
     """Solve ``X'X = I`` near ``x`` with ``X = 0`` outside ``support``; None if that fails.
 
     This is Newton's method with least-norm corrections. With ``M`` the mask, these have the
-    form ``M * (X S)`` for a symmetric ``S``, so they leave every zero in place.
+    form ``M * (X S)`` for a symmetric ``S``, so they leave every zero in place. Given
+    ``b_times``, the equation is ``X'BX = I``, and they are ``M * (B X S)``.
 
     Columns that overlap in a few tiny entries, or a nearly square matrix with more zeros than
     freedom, make Newton's method stall. With ``may_shed``, entries below the error then become
     zeros too, which parts those columns. Failing that, the zeros most in the way are given up.
     """
     point = widest(x).masked_fill(~support, 0.0)
-    mask = support.to(x.dtype)
-    goal = max(16 * torch.finfo(point.dtype).eps, 0.1 * torch.finfo(x.dtype).eps)
+    mask = support.to(x.real.dtype)
+    # Along the weak eigenvectors of a B, columns are long, and their products round worse.
+    longest = max(squared_moduli(point).sum(1).max().item(), 1.0)
+    goal = max(16 * longest * torch.finfo(point.dtype).eps, 0.1 * torch.finfo(x.dtype).eps)
     enough = max(16 * goal, 8 * torch.finfo(x.dtype).eps)  # where convergence is slow
     last_error, negligible = 1.0, _SHED_SHARE / math.sqrt(x.shape[1])
     for round_ in range(_NEWTON_ROUNDS):
-        excess = defect(point)
+        excess = defect(point, normals := b_times(point))
         error = excess.abs().max().item()
         stalled, negligible = error > last_error / 2, min(negligible, error)
         if error <= (enough if round_ >= _PATIENCE // 2 else goal):
@@ -42,12 +48,13 @@ def orthonormal_on_support(x: Tensor, support: Tensor, may_shed: bool) -> Tensor
         if not error < 1.0:  # an empty column, or divergence
             return None
         if stalled and round_ >= _PATIENCE:
-            _give_up_zeros(mask, point, excess.abs() > 0.6 * error)
+            _give_up_zeros(mask, normals, excess.abs() > 0.6 * error)
         elif stalled and round_ >= _SHEDDING and may_shed:
-            excess = defect(point.mul_(mask.mul_(point.abs() > negligible)))
+            point.mul_(mask.mul_(point.abs() > negligible))
+            excess = defect(point, normals := b_times(point))
         # A correction need not be accurate, so the dtype of x will do for it.
         point += _correction(
-            point.to(x.dtype),
+            normals.to(x.dtype),
             mask,
             excess.to(x.dtype),
             _EXACT_RIDGE,
@@ -106,16 +113,17 @@ def _correction(
     error (Levenberg-Marquardt) keeps the correction short and the convergence fast.
     """
     ridge = _largest(excess).mul_(ridge_share)
-    overlap = torch.baddbmm(ridge, point.square().mT, mask, beta=0.5)
+    overlap = torch.baddbmm(ridge, squared_moduli(point).mT, mask, beta=0.5)
     diagonal = (overlap + overlap.mT).clamp_min_(1e-30)
     tiny = torch.full_like(ridge, torch.finfo(ridge.dtype).tiny)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         """It is never zero, so it can divide."""
+        a, b = as_real(a), as_real(b)
         return torch.baddbmm(tiny, a.reshape(len(a), 1, -1), b.reshape(len(b), -1, 1))
 
     # This is minus twice the residual, which the correction makes up for.
-    correction, residual = torch.zeros_like(point), excess + excess.mT
+    correction, residual = torch.zeros_like(point), excess + excess.mH
     search = residual / diagonal
     product = dot(residual, search)
     for round_ in range(1, rounds + 1):
@@ -127,8 +135,8 @@ def _correction(
             )
             correction.addcmul_(product / halved, move, value=-0.25)
             break
-        half = point.mT @ move
-        image = (half + half.mT).addcmul_(ridge, search)
+        half = point.mH @ move
+        image = (half + half.mH).addcmul_(ridge, search)
         length = product / dot(search, image)
         correction.addcmul_(length, move, value=-0.5)
         residual.addcmul_(length, image, value=-1)

@@ -20,9 +20,9 @@ _POLAR_ROUNDS = 25
 _SERIES = [math.comb(2 * n, n) / (-4) ** n for n in range(1, 2 * _MOST_PRODUCTS + 2)]
 
 
-def defect(z: Tensor) -> Tensor:
-    """``E = Z'Z - I``, for a batch."""
-    return torch.baddbmm(identity(z), z.mT, z, beta=-1)
+def defect(z: Tensor, bz: Tensor | None = None) -> Tensor:
+    """``E = Z'Z - I`` for a batch, or ``Z'BZ - I`` given ``BZ``."""
+    return torch.baddbmm(identity(z), z.mH, z if bz is None else bz, beta=-1)
 
 
 def _correction(excess: Tensor, square: Tensor, products: int) -> Tensor:

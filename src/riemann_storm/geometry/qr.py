@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import PANEL_WIDTH, identity, panels, times
+from .._tensors import PANEL_WIDTH, identity, panels, squared_moduli, times
 
 #: For a tangent move Z'Z = I + move'move. Cholesky QR loses a factor cond(Z'Z) of accuracy, so
 #: Householder QR, which is slower, takes over for moves longer than this.
@@ -52,8 +52,8 @@ def are_many_and_tiny(z: Tensor) -> bool:
 
 def cholesky_qr(z: Tensor) -> tuple[Tensor, Tensor]:
     """The Q factor of a well-conditioned ``z``, and the diagonal of R."""
-    factor = torch.linalg.cholesky_ex(torch.bmm(z.mT, z), upper=True)[0]
-    return _divide(z, factor), factor.diagonal(0, 1, 2)
+    factor = torch.linalg.cholesky_ex(torch.bmm(z.mH, z), upper=True)[0]
+    return _divide(z, factor), factor.diagonal(0, 1, 2).real
 
 
 def _divide(z: Tensor, factor: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ def _cholesky_qr_by_panels(z: Tensor) -> tuple[Tensor, Tensor]:
     for part in panels(z.shape[2]):
         done, panel = z[..., : part.start], z[..., part]
         if part.start:
-            panel -= times(done, done.mT @ panel)
+            panel -= times(done, done.mH @ panel)
         q, diagonal = cholesky_qr(panel)
         panel.copy_(q)
         pivots.append(diagonal)
@@ -82,10 +82,10 @@ def _gram_schmidt(z: Tensor) -> tuple[Tensor, Tensor]:
     columns = z.permute(2, 1, 0).contiguous()
     pivots = []
     for index, column in enumerate(columns):
-        pivots.append(column.square().sum(0).sqrt_())
+        pivots.append(squared_moduli(column).sum(0).sqrt_())
         column.div_(pivots[-1])
         later = columns[index + 1 :]
-        later.addcmul_(column, (later * column).sum(1, keepdim=True), value=-1)
+        later.addcmul_(column, (later * column.conj()).sum(1, keepdim=True), value=-1)
     return columns.permute(2, 1, 0), torch.stack(pivots).T
 
 
@@ -106,7 +106,7 @@ def batched_householder_qr(z: Tensor) -> Tensor:
     v.diagonal(0, 1, 2).fill_(1)
     # Q is the first columns of that product, so only the first rows of V are needed on the right.
     right = torch.linalg.solve_triangular(
-        tau * (v.mT @ v), tau * v[:, : z.shape[2]].mT, upper=True, unitriangular=True
+        tau * (v.mH @ v), tau * v[:, : z.shape[2]].mH, upper=True, unitriangular=True
     )
     q = torch.bmm(v, right).neg_()
     q.diagonal(0, 1, 2).add_(1)
@@ -114,4 +114,4 @@ def batched_householder_qr(z: Tensor) -> Tensor:
 
 
 def _signed(q: Tensor, r: Tensor) -> Tensor:
-    return torch.where(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) < 0, -q, q)
+    return torch.where(r.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2) < 0, -q, q)

@@ -1,4 +1,7 @@
-"""Matrices with orthonormal columns, at O(d r^2) a step and with nothing of size d x d."""
+"""Matrices with orthonormal columns, at O(d r^2) a step and with nothing of size d x d.
+
+Here and in the files that this one uses, a complex matrix works too, and ``X'`` is conjugated.
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,12 +31,20 @@ def tangent(x: Tensor, gradient: Tensor) -> Tensor:
 def _plus_transpose(matrices: Tensor) -> Tensor:
     """``A + A'``. Large matrices are overwritten, to save a copy."""
     if (size := matrices.shape[-1]) <= _LARGEST_COPIED:
-        return matrices + matrices.mT
+        return matrices + matrices.mH
     for part in panels(size):
-        rows, columns = matrices[:, part, part.start :], matrices[:, part.start :, part].mT
-        rows.copy_(total := rows + columns)
-        columns.copy_(total)
+        rows, columns = matrices[:, part, part.start :], matrices[:, part.start :, part]
+        rows.copy_(total := rows + columns.mH)
+        columns.copy_(total.mH)
     return matrices
+
+
+def is_symmetric(overlap: Tensor) -> Tensor:
+    """For each member's ``x'g``, whose skew part is the loss's slope along the rotations of ``x``.
+
+    One column has no rotations to tell by. The margin allows for bfloat16.
+    """
+    return (norms(overlap - overlap.mH) < 0.02 * norms(overlap)) & (overlap.shape[-1] > 1)
 
 
 def _most_of_each(values: Tensor, stack: Tensor) -> Tensor:
@@ -49,9 +60,9 @@ def orthogonality_error(x: Tensor) -> float:
         strip = torch.zeros((), dtype=widest(x[..., :0]).dtype, device=x.device)
         for rows in panels(x.shape[-2], 8 * _LARGEST_COPIED if x.shape[-1] < 256 else 256):
             wide = widest(x[..., rows, part.start :])
-            strip = strip + wide[..., : part.stop - part.start].mT @ wide
+            strip = strip + wide[..., : part.stop - part.start].mH @ wide
         strip.diagonal(dim1=-2, dim2=-1).sub_(1)
-        errors.append(strip.abs_().max())
+        errors.append(strip.abs().max())
     return torch.stack(errors).max().item()
 
 
@@ -89,7 +100,7 @@ class Stiefel(Geometry):
 
     def tangent_(self, x: Tensor, gradient: Tensor) -> Tensor:
         basis, vector = self.as_tall(x), self.as_tall(gradient)
-        add_product_(vector, basis, _plus_transpose(torch.bmm(basis.mT, vector)), -0.5)
+        add_product_(vector, basis, _plus_transpose(torch.bmm(basis.mH, vector)), -0.5)
         return gradient
 
     def retract_(self, x: Tensor, move: Tensor, norm_bound: float, error: float = math.inf) -> None:
@@ -126,12 +137,9 @@ class Stiefel(Geometry):
         return tuple(range(1, stack.ndim)) if self.flatten else (-2, -1)
 
     def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
-        # The slope along rotations is the skew part of x'g, and a corner of it tells as much as
-        # the whole. The margin allows for bfloat16.
+        # A corner of x'g tells as much as the whole.
         basis, vector = (self.as_tall(t)[..., :_LARGEST_COPIED] for t in (x, gradient))
-        overlap = (basis.mT @ vector).unflatten(0, (len(x), -1))
-        symmetric = norms(overlap - overlap.mT) < 0.02 * norms(overlap)
-        return symmetric & (overlap.shape[-1] > 1)
+        return is_symmetric((basis.mH @ vector).unflatten(0, (len(x), -1)))
 
     def violation(self, x: Tensor) -> float:
         return orthogonality_error(self.as_tall(x))

@@ -22,11 +22,15 @@ class Penalty(ABC):
     #: The dual step runs code that can raise, so it must come before a step writes anything.
     _can_fail: ClassVar[bool] = False
     _is_composed: ClassVar[bool] = False
+    #: It is a norm that depends only on the entries' moduli, so it serves complex weights too.
+    _takes_complex: ClassVar[bool] = False
 
     def value(self, x: Tensor) -> Tensor:
         """``h(x)`` as a tensor with no dimensions."""
         self._check(x.shape)
-        return self._total(x[None])
+        if x.is_complex() and not self._takes_complex:
+            raise TypeError(f"{self!r} acts on real numbers, and got {x.dtype}.")
+        return self._total((x.abs() if x.is_complex() else x)[None])
 
     @abstractmethod
     def _total(self, stack: Tensor) -> Tensor:
@@ -50,6 +54,10 @@ class Penalty(ABC):
     def _zeros(self, v: Tensor, weight: Scalars) -> Tensor | None:
         """Where the prox of ``w h`` at ``w v`` is zero; None if ``h`` makes no zeros."""
         return None
+
+    def _seems_convex(self, v: Tensor, weight: Scalars) -> bool:
+        """False if the prox of ``w h`` at ``w v`` shows that ``h`` is not convex."""
+        return True
 
     def _low_rank(self, x: Tensor, v: Tensor) -> Tensor:
         """``x`` with the rank that the prox of ``w h`` at ``w v`` has, if ``h`` lowers ranks."""

@@ -21,6 +21,8 @@ from .simplex import as_rows, onto_simplex
 class _Shrinking(ScaledPenalty):
     """A norm that is there to make zeros, and has done its work once they are fixed."""
 
+    _takes_complex = True
+
     def _without_shrinkage(self) -> None:
         return None
 
@@ -153,6 +155,7 @@ class LInf(ScaledPenalty):
         dim: the axes that one group spans, as in :class:`GroupL1`. The default is all of them.
     """
 
+    _takes_complex = True
     # Pickles from before this option lack it.
     dim: tuple[int, ...] | None = None
 

@@ -12,6 +12,9 @@ from .base import Penalty
 from .proximal import VANISHING, ProximalPenalty
 from .sparsity import Sparsity
 
+# The test of convexity goes this many times as far out, and allows a prox to miss by this share.
+_FAR, _MISS = 1e3, 1e-2
+
 
 class Prox(ProximalPenalty):
     """Your own convex penalty ``h``, given by its proximal map.
@@ -48,6 +51,12 @@ class Prox(ProximalPenalty):
 
     def _without_shrinkage(self) -> Penalty:
         return Prox(lambda v, t: self.prox(v, torch.full_like(t, VANISHING)))
+
+    def _seems_convex(self, v: Tensor, weight: Scalars) -> bool:
+        # A convex function's prox returns to a point from any distance along a subgradient there.
+        point = self._prox(start := widest(v).mul_(weight), weight)
+        again = self._prox(point.lerp(start, _FAR), _FAR * weight)
+        return not (again - point).norm() > _MISS * start.norm()
 
     def _prox(self, stack: Tensor, t: Scalars) -> Tensor:
         # The arguments are copies, so a prox that works in place does no harm.
@@ -91,6 +100,7 @@ class Composed:
 
     _can_fail = True
     _is_composed = True
+    _takes_complex = False
 
     def __init__(self, penalty: Penalty, fn: Callable[..., Tensor], *, joint: bool = False) -> None:
         if not isinstance(penalty, Penalty):

@@ -90,6 +90,7 @@ class AutoSchedule(Schedule):
             smoothing=state.smoothing,
             first_smoothing_scale=0.0 if state.smoothing else smoothing.first_scale(is_compact),
             dual_weight=smoothing.dual_weight(state.step_size, state.smoothing or 1.0),
+            slack=smoothing.slack(state.step, setting.lr) if is_compact else 0.0,
             mapped=primal_dual.plan_mapped(state, setting, is_composite),
             # A constraint's gradient has no bound, and on a curved manifold it bends the objective.
             measures_penalty=is_compact and not (state.is_in_network or state.is_subspace_loss),

@@ -39,12 +39,12 @@ def of(name: str | None, member: Member, setting: Setting) -> Mode:
     state: AutoState = member.schedule_state
     if name not in (None, NEW_HEAD):
         return Mode(name)
-    if not member.geometry.embedded:
-        return Mode.FOREIGN_METRIC
     if state.is_subspace_loss:
         is_penalised = setting.terms or state.target_sparsity or state.has_mask
         has_searched = state.decay_step > 0  # A descent leaves that count at 0.
         return Mode.SUBSPACE_SEARCH if is_penalised or has_searched else Mode.SUBSPACE_DESCENT
+    if not member.geometry.embedded:
+        return Mode.FOREIGN_METRIC
     if setting.is_composed and not state.is_whole_network:
         return Mode.COMPOSITE
     if member.rank >= MIN_LAYER_RANK:
@@ -72,8 +72,8 @@ def objection(name: str, geometry: Geometry, terms: list[Term], is_pruned: bool)
     is_composed = any(term._is_composed for term in terms)
     if name == Mode.FOREIGN_METRIC.value:
         return f"{geometry.name} has no metric of its own" if geometry.embedded else None
-    if not geometry.embedded:
-        return f"{geometry.name} has a metric of its own, which only 'foreign metric' respects"
+    if not (geometry.embedded or (geometry.compact and is_subspace(name))):
+        return f"{geometry.name} has a metric of its own, which this mode does not respect"
     if name == Mode.COMPOSITE.value and not is_composed:
         return "its group has no Composed term"
     if is_subspace(name) and not geometry.compact:

@@ -26,10 +26,23 @@ INITIAL_SMOOTHING = 0.01
 def first_scale(is_soft: bool) -> float:
     """Return that for a short first step, or if ``is_soft`` for a penalty as weak as the loss.
 
-    A user's term may be a constraint, whose gradient has no bound. On a compact manifold that
-    would trap the weights at the nearest feasible point, whatever the loss is there.
+    A user's term may be a constraint, whose gradient has no bound. On a compact manifold a stiff
+    one would drown the loss in the first steps.
     """
     return 1.0 if is_soft else INITIAL_SMOOTHING
+
+
+#: A constraint's first slack, over the norm of the weights, and the steps in which it vanishes.
+INITIAL_SLACK, SLACK_STEPS = 0.3, 300.0
+
+
+def slack(step: int, lr: float) -> float:
+    """Return how far the weights on a compact manifold may be from a constraint's set.
+
+    Their common points can be isolated, as in orthogonal NMF. A constraint that held at once would
+    trap the weights at the nearest one, whatever its loss. A low ``lr`` still keeps a good start.
+    """
+    return INITIAL_SLACK * min(lr, 1.0) * max(1 - step / SLACK_STEPS, 0.0)
 
 
 #: An entry that is bound for zero gets there without oscillating, which would begin at 1.5.
@@ -70,28 +83,14 @@ MIN_DUAL_LR = 1e-3
 SMOOTHING_DECAY = 0.9
 
 
-def advance(
-    state: DualState, *, lr: float, unit_step_size: float, memory: float, decay_speed: float = 1.0
-) -> None:
-    """Set the next ``beta``, given ``zeta / lr`` and ``T``.
-
-    A ``decay_speed`` below 1 slows the fall of ``beta`` further.
-    """
+def advance(state: DualState, *, lr: float, unit_step_size: float, memory: float) -> None:
+    """Set the next ``beta``, given ``zeta / lr`` and ``T``."""
     state.step_size, last = lr * unit_step_size, state.smoothing
     if lr < state.dual_lr:
         lr = max(lr, state.dual_lr * (1 - LR_FOLLOWING * dual_weight(state.step_size, last)))
     state.dual_lr = max(lr, MIN_DUAL_LR)
     if (wanted := DAMPING * (memory - 0.5) * unit_step_size * state.dual_lr) > 0:
-        state.smoothing = min(max(wanted, SMOOTHING_DECAY**decay_speed * last, 1e-30), 1e30)
-
-
-#: The steps for which a persistent gradient keeps ``beta`` from falling.
-SOFT_START_STEPS = 50
-
-
-def smoothing_decay_speed(num_gradients: int, grad_persistence: float) -> float:
-    """Return less than 1 while weights are still on their way, or a stiff penalty may trap them."""
-    return 1 - grad_persistence if num_gradients <= SOFT_START_STEPS else 1.0
+        state.smoothing = min(max(wanted, SMOOTHING_DECAY * last, 1e-30), 1e30)
 
 
 #: ``T`` over the noise ratio.

@@ -33,6 +33,7 @@ class AutoState(DualState, History, ScheduleState):
     param_rms: float = 0.0
     #: The step count that drives the rate's decay, in every mode.
     decay_step: float = 0.0
+    #: In a foreign metric, this is the factor by which forgetting has raised ``zeta``.
     warmup_factor: float = field(default_factory=lambda: rate.INITIAL_WARMUP_FACTOR)
     layerwise_factor: float = 1.0
     relative_sensitivity: float = 1.0
@@ -61,6 +62,7 @@ class AutoState(DualState, History, ScheduleState):
     #: AdaGrad's sum of ``|D|^2``, and the penalty's strength while that was added up.
     sum_of_squares: float = 0.0
     strength: float = 0.0
+    #: In a foreign metric, the peak is simply the last norm.
     peak_direction_norm: float = 0.0
 
     # These belong to a composite problem: see primal_dual/.

@@ -270,6 +270,8 @@ def install():
     everything.fallback(_run, "PrivateUse1")
     for name in _NOT_FALLING_BACK:
         own.impl(name, functools.partial(_run, getattr(aten, name).default), "PrivateUse1")
+    for key in ("Conjugate", "Negative"):  # torch would resolve these by a copy, without end.
+        own.impl("_copy_from", torch.library.fallthrough_kernel, key)
     everything.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
     for product in ("linear", "conv1d", "bmm", "baddbmm"):
         own.impl(

@@ -1,4 +1,4 @@
-"""What the state says about the solution: its zeros, its penalty and its stationarity."""
+"""What the state says about the solution: its zeros and its penalty."""
 
 import dataclasses
 import math
@@ -8,59 +8,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._method import constraint_scale, direction, dual
-from ..._method.average import finishing_point
+from ..._method import constraint_scale
 from ..._method.block import Block
-from ..._method.coupling import Coupling, DualWeights, MappedCoupling, couple
+from ..._method.coupling import MappedCoupling
 from ..._method.feasibility import distance_outside
 from ..._method.zeros import sparse_point
-from ..._tensors import added, as_complex, as_real, share_of_zeros
-from ...penalties import Composed, Penalty
+from ..._tensors import as_complex, as_real, share_of_zeros
+from ...geometry import GeooptGeometry
+from ...penalties import Composed, Penalty, Prox
 from ...penalties.constraints import Constraint, rounding_of
 from ..distributed.sharding import overwrite, shard_like, whole
 from ..precision import working_dtype
-from ..reports import Reports, SparsifyReport, Stationarity
+from ..reports import Reports, SparsifyReport
 from ..setup import param_state
-from ..setup.bucket import Bucket
 from ..setup.groups import Group
 from ..setup.param_state import OptimizerState
 from ..torch_internals import Uninterrupted
+from .snapshots import Snapshot, View, snapshots
 
-
-class _Snapshot(NamedTuple):
-    """Lone blocks as their next step would begin, each with its last iterate."""
-
-    iterates: dict[Block, Tensor]
-    terms: list[tuple[Coupling, DualWeights]]
-
-
-def _snapshots(group: Group, states: OptimizerState, averaged: bool = False) -> Iterator[_Snapshot]:
-    """The parameters that have moved, as few at a time as their schedule and terms allow.
-
-    One that has since been frozen is still owed its zeros.
-    """
-    positions = group.trained()
-    if averaged and group.can_make_zeros:
-        positions += [at for at, p in enumerate(group.parameters) if not p.requires_grad]
-    records = ((at, states.get(group.parameters[at], {})) for at in positions)
-    started = [at for at, record in records if record.get("step") or record.get("current_sparsity")]
-    together = group.is_composed or not group.schedule._is_per_parameter
-    for positions in [started] if together and started else [[p] for p in started]:
-        iterates = {}
-        for position in positions:
-            block = Bucket.alone(
-                group, position, param_state.current(group, position, states)
-            ).block
-            iterates[block], block.gradient = block.x, block.state.estimate
-            block.x = finishing_point(block) if averaged else block.x
-        # One that has only been pruned so far has no dual variable to ask.
-        moved = [block for block in iterates if block.schedule_state.step]
-        setting = group.setting()
-        for block in moved:
-            block.plan = group.schedule._plan_ahead(block.members[0], setting)
-        couplings = couple(group.terms, moved, setting.parameters) if moved else []
-        dual.end_round(moved, couplings)
-        yield _Snapshot(iterates, [(own, dual.weights_of(own)) for own in couplings])
+_NOT_CONVEX = (
+    " A prox that is not convex can ask for more than the loss can spare, so it may move the"
+    " weights only a little. To prune a layer, use Sparsity."
+)
 
 
 class Change(NamedTuple):
@@ -98,7 +67,7 @@ def sparsify(
 
 
 def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> Iterator[Warning]:
-    places = ((group, at) for group in groups for at in range(len(group.parameters)))
+    places = [(group, at) for group in groups for at in range(len(group.parameters))]
     late = {group.name(at): group.sparsity for group, at in places if _is_late(group, at, states)}
     if late:
         yield RuntimeWarning(
@@ -109,11 +78,12 @@ def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> 
     pairs = zip(reports, (p for group in groups for p in group.parameters), strict=True)
     outside = {r.name: r.outside for r, parameter in pairs if _is_outside(r.outside, parameter)}
     if outside:
+        has_prox = any(_has_prox(group) for group, at in places if group.name(at) in outside)
         yield UserWarning(
             "sparsify() found no point nearby that meets every constraint of "
             f"{', '.join(outside)}. Any manifold holds, but an entry is up to "
             f"{max(outside.values()):.2g} outside a penalty's set. Train for longer, or check "
-            "that the constraints have a common point."
+            f"that the constraints have a common point.{_NOT_CONVEX * has_prox}"
         )
     if broken := {r.name: None for r in reports if math.isnan(r.violation)}:
         yield RuntimeWarning(
@@ -121,12 +91,28 @@ def _warnings(groups: list[Group], states: OptimizerState, reports: Reports) -> 
             "so look for what else changes the weights, and go back to a checkpoint."
         )
     explained = {*late, *outside, *broken}
-    if infeasible := [r.name for r in reports if not r.complete and r.name not in explained]:
+    by_advice: dict[str, list[str]] = {}
+    for report, place in zip(reports, places, strict=True):
+        if not report.complete and report.name not in explained:
+            by_advice.setdefault(_advice_on_zeros(*place), []).append(report.name)
+    for advice, names in by_advice.items():
         yield RuntimeWarning(
             "sparsify() found no point on the manifold nearby with all the proposed zeros for "
-            f"{', '.join(infeasible)}, and set only those that fit. Train for longer, or ask for "
-            "fewer zeros."
+            f"{', '.join(names)}, and set only those that fit. {advice}"
         )
+
+
+def _advice_on_zeros(group: Group, position: int) -> str:
+    if type(geometry := group.geometry(position)) is GeooptGeometry:
+        return (
+            f"It cannot set zeros on {geometry.name} where that manifold's projx fills them in "
+            "again. It can on Stiefel, GeneralizedStiefel and Sphere."
+        )
+    return f"Train for longer, or ask for fewer zeros.{_NOT_CONVEX * _has_prox(group)}"
+
+
+def _has_prox(group: Group) -> bool:
+    return any(isinstance(term, Prox) for term in group.terms)
 
 
 def is_ramping(groups: list[Group], states: OptimizerState) -> bool:
@@ -153,7 +139,7 @@ def finished(
     reports, changes = Reports(), []
     for group in groups:
         found = {}
-        for snapshot in _snapshots(group, states, averaged=True):
+        for snapshot in snapshots(group, states, View.AVERAGE):
             for block in snapshot.iterates:
                 found[block.members[0].position] = _sparsified(group, block, snapshot, keep)
         for position in range(len(group.parameters)):
@@ -165,11 +151,10 @@ def finished(
 
 
 def _sparsified(
-    group: Group, block: Block, snapshot: _Snapshot, keep: bool
+    group: Group, block: Block, snapshot: Snapshot, keep: bool
 ) -> tuple[Change | None, SparsifyReport]:
     position, iterate = block.members[0].position, snapshot.iterates[block]
-    plain = [(c, w) for c, w in snapshot.terms if c.owner is block and c.is_plain]
-    sparse = sparse_point(block, plain, group.norm_dim(position))
+    sparse = sparse_point(block, snapshot.plain_terms(block), group.norm_dim(position))
     kept, parameter = sparse.zeros if keep else None, group.parameters[position]
     if kept is not None and not block.geometry.embedded:
         raise ValueError(
@@ -188,6 +173,8 @@ def _sparsified(
     report = _report(group, position, sparse.point, distance, has_all_zeros, unmet)
     if sparse.point is iterate and kept is None:
         return None, report
+    if kept is not None and parameter.is_complex():
+        kept = (kept[..., ::2] & kept[..., 1::2]).view(1, *parameter.shape)
     kept = None if kept is None else shard_like(parameter, kept[0])
     return Change(group, position, shard_like(parameter, point), kept), report
 
@@ -251,10 +238,13 @@ def _update_record(change: Change, states: OptimizerState) -> None:
     param_state.commit(change.parameter, record, states)
 
 
-def penalty_values(group: Group) -> list[Tensor]:
+def penalty_values(group: Group, with_constraints: bool = True) -> list[Tensor]:
     """``h(A(x))`` for each term and parameter of the group."""
     values = []
     for term in group.terms:
+        own = term.penalty if isinstance(term, Composed) else term
+        if isinstance(own, Constraint) and not with_constraints:
+            continue
         if isinstance(term, Composed) and term.joint:
             values.append(term.value(*group.arguments()))
             continue
@@ -263,26 +253,6 @@ def penalty_values(group: Group) -> list[Tensor]:
                 continue
             x = whole(parameter.detach())
             # A map expects the weights' own dtype, and a set allows for the rounding of that.
-            keeps_dtype = isinstance(term, Composed | Constraint)
+            keeps_dtype = isinstance(term, Composed | Constraint) or x.is_complex()
             values.append(term.value(x if keeps_dtype else x.to(working_dtype(x.dtype))))
     return values
-
-
-def stationarity(groups: list[Group], states: OptimizerState) -> Stationarity:
-    """Estimate the residuals, with the running estimate ``d`` for the gradient of ``f``."""
-    gradients: list[float] = []
-    gaps: list[float] = []
-    for blocks, terms in (snapshot for group in groups for snapshot in _snapshots(group, states)):
-        for coupling, weight in terms:
-            coupling.add_gradients(coupling.vjp(multiplier := coupling.multiplier(weight)))
-            gap = coupling.gap(weight, multiplier)
-            gaps.append(torch.linalg.vector_norm(gap).item())
-        for block in blocks:
-            # In a composite problem, the estimate includes the gradient of a Composed term.
-            if not getattr(block.schedule_state, "composite_rate", 0):
-                block.penalty_grad = added(block.penalty_grad, block.composed_grad)
-            residual = direction.tangent_with_penalty(block, block.x, block.state.estimate)
-            gradients += block.lengths(residual).tolist()
-    if not gradients:
-        raise RuntimeError("stationarity() needs a gradient estimate. Call step() first.")
-    return Stationarity(math.hypot(*gradients), math.hypot(*gaps))

@@ -33,8 +33,9 @@ _WHITENING = "whitening_blocks"
 
 
 def member_at(group: Group, position: int) -> Member:
-    geometry, shape = group.geometry(position), as_real(group.parameters[position].detach()).shape
-    return Member(geometry, position, shape, shape.numel() ** 0.5, rank_of(geometry, shape))
+    geometry, parameter = group.geometry(position), group.parameters[position].detach()
+    rank = rank_of(geometry, shape := as_real(parameter).shape)
+    return Member(geometry, position, shape, shape.numel() ** 0.5, rank, parameter.is_complex())
 
 
 class Bucket:
@@ -200,14 +201,16 @@ class Bucket:
         if block.state.master is not None:
             block.x.copy_(behind(block.x.to(weights[0].dtype), block.state.master))
 
+    def gradient(self) -> Tensor:
+        """The parameters' ``.grad``, in the block's layout."""
+        return self._joined(_dense(self.parameters, [p.grad for p in self.parameters]))
+
     def load(self, previous_gradients: Mapping[Tensor, Tensor]) -> None:
         """Give the block its point and its gradients, unless it has them."""
         if self.is_loaded:
             return
         self._load_point()
-        self.block.gradient = self._joined(
-            _dense(self.parameters, [p.grad for p in self.parameters])
-        )
+        self.block.gradient = self.gradient()
         if previous_gradients and self.parameters[0] in previous_gradients:
             gradients = _dense(self.parameters, [previous_gradients[p] for p in self.parameters])
             self.block.previous_gradient = self._joined(gradients)

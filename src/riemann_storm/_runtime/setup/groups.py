@@ -17,7 +17,14 @@ from ..._method.pruning import groups_in_slice, most_zeros
 from ..._method.state import slots
 from ..._method.stats import SAVED
 from ..._tensors import as_real
-from ...geometry import Euclidean, Geometry, GeooptGeometry, geometry_of, name_of
+from ...geometry import (
+    Euclidean,
+    GeneralizedStiefel,
+    Geometry,
+    GeooptGeometry,
+    geometry_of,
+    name_of,
+)
 from ...geometry.constraints import is_replaced
 from ...penalties import Composed, Penalty, Sparsity, Term, terms_of
 from ...schedules import AutoSchedule, Schedule, Setting
@@ -172,7 +179,12 @@ class Group:
         return [self.sparsity_of(at)._pattern() for at in range(len(self.parameters))]
 
     def geometry(self, position: int) -> Geometry:
-        return geometry_of(self.manifolds[position], self.parameters[position].is_complex())
+        is_complex = self.parameters[position].is_complex()
+        return geometry_of(self.manifolds[position], is_complex, bool(self.terms))
+
+    def pruned_geometry(self, position: int) -> Geometry:
+        """The geometry for ``Sparsity``, which sees a complex parameter as its real moduli."""
+        return geometry_of(self.manifolds[position])
 
     def name(self, position: int) -> str:
         """What messages and reports call a parameter."""
@@ -213,16 +225,20 @@ class Group:
             self._check_room(self.sparsity)
 
     def _check_complex(self, position: int) -> None:
-        if self.terms or self.sparsity is not None:
+        for term in (term for term in self.terms if not term._takes_complex):
             raise TypeError(
-                f"{self.label(position)} is complex, and penalties act on real numbers. Put it in "
-                "a group with no penalty. To penalise its modulus, keep it as a real tensor with a "
-                "last axis of two, and use GroupL1."
+                f"{self.label(position)} is complex, and {term!r} acts on real numbers. Put it in "
+                "a group without that term. L1, GroupL1, L2, LInf and Sparsity act on the modulus."
             )
-        if self.geometry(position).compact or is_sharded(self.parameters[position]):
+        if isinstance(self.manifolds[position], GeneralizedStiefel):
             raise TypeError(
-                f"{self.label(position)} is complex, which does not work on Stiefel or Sphere, or "
-                "sharded. Keep it as a real tensor with a last axis of two."
+                f"{self.label(position)} is complex, and GeneralizedStiefel is real. Put a complex "
+                "V on Stiefel, and use inv(R) V for the weights, where B = R'R."
+            )
+        if is_sharded(self.parameters[position]):
+            raise TypeError(
+                f"{self.label(position)} is complex, and cannot be stepped in shards. Leave it out "
+                "of fully_shard with ignored_params, or use DistributedDataParallel."
             )
 
     def _check_shape(self, position: int) -> None:
@@ -238,7 +254,7 @@ class Group:
     def _check_room(self, sparsity: Sparsity) -> None:
         rooms = {}
         for position, parameter in enumerate(self.parameters):
-            if not (geometry := self.geometry(position)).embedded:
+            if not (geometry := self.pruned_geometry(position)).embedded:
                 raise ValueError(
                     f"Sparsity works on ordinary, Sphere and Stiefel parameters, and "
                     f"{self.label(position)} is on {geometry.name}. Give it a group of its own."

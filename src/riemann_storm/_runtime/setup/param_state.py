@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._method.state import Dual, ScheduleState
-from ..._tensors import as_real, is_column_major
+from ..._tensors import as_real, for_both_parts, is_column_major
 from ...penalties import Penalty
 from ..distributed.sharding import is_sharded, local, shard_like
 from ..precision import HALF, working_dtype
@@ -102,11 +102,23 @@ def set_mask(record: ParamState, group: Group, position: int, mask: Tensor | Non
     """Give the record new tensors for a mask, which may be empty as yet."""
     record["zeros"] = zeros(group, position, torch.bool)
     if mask is not None:
-        local(record["zeros"]).copy_(local(shard_like(group.parameters[position], mask)))
+        add_to_mask(record, group.parameters[position], mask)
     if group.geometry(position).compact:
         record.update(
             mask_multiplier=zeros(group, position), last_correction=zeros(group, position)
         )
+
+
+def mask_of(record: ParamState, parameter: Tensor) -> Tensor:
+    """The record's mask, in the parameter's shape. That of a complex one has each entry twice."""
+    mask = record["zeros"]
+    return mask[..., ::2].reshape(parameter.shape) if parameter.is_complex() else mask
+
+
+def add_to_mask(record: ParamState, parameter: Tensor, mask: Tensor) -> None:
+    """Hold these further zeros, which are given in the parameter's shape."""
+    mask = for_both_parts(mask) if parameter.is_complex() else shard_like(parameter, mask)
+    local(record["zeros"]).logical_or_(local(mask))
 
 
 def detach(record: ParamState) -> ParamState:

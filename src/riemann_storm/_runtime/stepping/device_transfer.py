@@ -13,6 +13,7 @@ from ..._method.average import weights_checksum
 from ..._method.block import Block, Member
 from ..._method.plan import VECTOR_FIELDS, Plan
 from ..._method.stats import FRESH, SAVED, StepStats
+from ...geometry import GeooptGeometry
 
 _MEASURES_SLOPE = Plan._fields.index("measures_slope")
 
@@ -21,8 +22,8 @@ def requests(block: Block) -> list[Tensor]:
     """The vectors that ``read`` needs from a loaded block."""
     state, geometry, x = block.state, block.geometry, block.x
     fresh = block.kernels.run(plain.measure, x, block.gradient, state.average)
-    if not geometry.embedded:  # Its own units can overflow where the gradient does not.
-        fresh[0] = geometry.length(x, geometry.tangent(x, block.gradient)).square()
+    if isinstance(geometry, GeooptGeometry):  # Its units can overflow where the gradient does not.
+        fresh[0] = geometry.gradient_norm(x, block.gradient).square()
     if not (block.start is None or block.start is x or state.average is None):
         fresh[2] = weights_checksum(block, block.start, state.average)
     return [fresh.flatten(), state.step_stats.flatten(), *block.must_be_finite]

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..._method import masking, pruning
 from ...penalties import Sparsity
-from ..distributed.sharding import local, shard_like, whole
+from ..distributed.sharding import whole
 from ..precision import behind
 from ..setup import param_state
 from ..setup.bucket import Bucket
@@ -62,7 +62,7 @@ def _zeros_that_fit(group: Group, position: int, record: ParamState) -> Tensor:
     x = _point(group, position, record)
     zeros = (x == 0) & (x.any() | record["has_mask"])
     sparsity = group.sparsity_of(position)
-    score = pruning.candidates(sparsity, group.geometry(position), x, zeros, None).score
+    score = pruning.candidates(sparsity, group.pruned_geometry(position), x, zeros, None).score
     return pruning.by_entries(score == -1, sparsity._extent(x.shape), x.shape)
 
 
@@ -103,9 +103,9 @@ def _spend(group: Group, own: dict[int, ParamState], share: float) -> None:
     pool = (
         pruning.candidates(
             group.sparsity_of(at),
-            group.geometry(at),
+            group.pruned_geometry(at),
             _point(group, at, r),
-            whole(r["zeros"]),
+            whole(param_state.mask_of(r, group.parameters[at])),
             group.norm_dim(at),
         )
         for at, r in own.items()
@@ -114,12 +114,13 @@ def _spend(group: Group, own: dict[int, ParamState], share: float) -> None:
         parameter = group.parameters[position]
         extent = group.sparsity_of(position)._extent(parameter.shape)
         mask = pruning.by_entries(chosen, extent, parameter.shape)
-        local(record["zeros"]).logical_or_(local(shard_like(parameter, mask)))
+        param_state.add_to_mask(record, parameter, mask)
         record.update(has_mask=True, current_sparsity=share, average_count=0.0)
 
 
 def _point(group: Group, position: int, record: ParamState) -> Tensor:
     x = whole(group.parameters[position].detach())
+    x = x.abs() if x.is_complex() else x
     return x if record.get("master") is None else behind(x, whole(record["master"]).to(x.device))
 
 

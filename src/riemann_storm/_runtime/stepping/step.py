@@ -180,7 +180,9 @@ def _measure(works: list[_Work], previous: Mapping[Tensor, Tensor]) -> list[list
     return vectors
 
 
-def _measure_newcomers(buckets: list[Bucket], previous: Mapping[Tensor, Tensor], keep: bool) -> None:
+def _measure_newcomers(
+    buckets: list[Bucket], previous: Mapping[Tensor, Tensor], keep: bool
+) -> None:
     """Take a first step's statistics. Copies made between them would fragment the heap."""
     for bucket in buckets:
         bucket.block.detach_stats()

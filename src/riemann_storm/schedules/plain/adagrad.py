@@ -75,7 +75,7 @@ def is_new_problem(old_strength: float, strength: float) -> bool:
 
 #: A cosine above the first shows that a search's steps are too short. In a foreign metric most
 #: points can agree while a few oscillate, so there it takes the second.
-SEARCH_COSINE, FOREIGN_COSINE = 0.1, 0.8
+SEARCH_COSINE, FOREIGN_COSINE = 0.1, 0.5
 
 
 def excess_cosine(grad_cosine_ema: float, is_search: bool) -> float:
@@ -97,6 +97,20 @@ def next_sum_of_squares(
     """
     decay = (1 - 1 / search_step) ** 2 if search_step else 1.0
     return decay * math.exp(-FORGETTING_SPEED * excess_cosine) * previous + norm**2
+
+
+#: The most by which a growing direction lowers ``zeta`` in one step.
+MAX_RECALL = 2.0
+
+
+def recalled_sum(sum_of_squares: float, whole: float, growth: float) -> float:
+    """Take back what a foreign metric's sum has forgotten, as far as its direction has grown.
+
+    Forgetting ends by taking ``zeta`` past its stable limit. Near a minimum the new terms are too
+    small to undo that, until the error is as large as at the start. ``whole`` is the sum that has
+    forgotten nothing, so noise cannot take ``zeta`` below AdaGrad's own.
+    """
+    return min(sum_of_squares * min(max(growth, 1.0), MAX_RECALL) ** 2, whole)
 
 
 #: A search's update may be this many times as long as the last one would be now.

@@ -5,6 +5,7 @@ import math
 from ..._method.block import Member
 from ..._method.masking import MAX_RELATIVE_UPDATE
 from ..._method.plan import Plan
+from ..._tensors import complex_shape
 from ...geometry.qr import CHOLESKY_MAX_NORM
 from ...penalties import Penalty
 from .. import history, momentum, recency, smoothing
@@ -76,19 +77,26 @@ def _search(
         state.strength, state.decay_step = strength, min(state.decay_step, adagrad.RESTART_STEP)
     speed = 1.0
     if is_search:
-        kinds = {isinstance(t, Penalty) and t._ignores_basis(member.shape) for t in setting.terms}
+        shape = complex_shape(member.shape) if member.is_complex else member.shape
+        kinds = {isinstance(t, Penalty) and t._ignores_basis(shape) for t in setting.terms}
         speed = adagrad.search_speed(state.decay_step, state.average_lag_ema, kinds != {True})
     state.decay_step += speed
 
     # This step's direction is not known yet, so the last one stands in for it.
     rounding = adagrad.rounding_norm(state.grad_norm_ema)
     norm = max(member.stats.direction_norm, rounding) if has_history else rounding
+    before = state.sum_of_squares if has_history else 0.0
     state.sum_of_squares = adagrad.next_sum_of_squares(
-        state.sum_of_squares if has_history else 0.0,
+        before,
         norm,
         excess_cosine=adagrad.excess_cosine(state.grad_cosine_ema, is_search),
         search_step=state.step + 1 if is_search else 0,
     )
+    if not is_search:
+        whole = before * max(state.warmup_factor, 1.0) ** 2 + norm**2
+        growth, state.peak_direction_norm = norm / (state.peak_direction_norm or norm), norm
+        state.sum_of_squares = adagrad.recalled_sum(state.sum_of_squares, whole, growth)
+        state.warmup_factor = math.sqrt(whole / state.sum_of_squares)
     scale, max_norm = adagrad.FOREIGN_SCALE, adagrad.FOREIGN_MAX_UPDATE * distance
     if is_search:
         scale, max_norm = adagrad.search_scale(state.decay_step, state.step + 1), distance

@@ -68,7 +68,6 @@ def plan_preconditioned(member: Member, mode: Mode, setting: Setting) -> Plan:
             lr=lr,
             unit_step_size=step_size * (scale / (1 + eps * scale)),
             memory=max(memory, stretch),
-            decay_speed=smoothing.smoothing_decay_speed(state.num_gradients, persistence),
         )
         eps += smoothing.stability_eps(step_size, lr, beta, stretch)
 
