@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 from torch import Tensor
 
-from riemann_storm import Composed, Max, StoRADARM
+from riemann_storm import Composed, Max, minimize
 
 import geoopt
 
@@ -18,7 +18,7 @@ GROUP_SIZES = {0: 170, 4: 60, 7: 20}
 
 
 def main(argv: list[str] | None = None) -> None:
-    options = cli.parser(__doc__, steps=600, picture="fair_pca.png").parse_args(argv)
+    options = cli.parser(__doc__, steps=5000, picture="fair_pca.png").parse_args(argv)
     torch.manual_seed(options.seed)
     pixels, digits = load_digits(return_X_y=True)
     data = torch.tensor(pixels, dtype=torch.float32, device=options.device)
@@ -32,9 +32,8 @@ def main(argv: list[str] | None = None) -> None:
         return totals - (x * (moments @ x)).sum((1, 2))
 
     x = geoopt.ManifoldParameter(geoopt.Stiefel().random(64, RANK, device=options.device))
-    optimizer = StoRADARM([x], penalty=Composed(Max(1.0), losses))
-    for _ in range(options.steps):
-        optimizer.step()  # the penalty is the whole objective
+    # There is no loss, because the penalty is the whole objective.
+    minimize(None, [x], penalty=Composed(Max(1.0), losses), max_steps=options.steps)
 
     pca = torch.linalg.eigh(torch.cat(groups).T.cov()).eigenvectors[:, -RANK:]
     results = {"Ordinary PCA": losses(pca).cpu(), "Fair PCA": losses(x.detach()).cpu()}

@@ -30,6 +30,7 @@ def complete(observed: Tensor, values: Tensor, robust: bool, steps: int) -> Tens
             optimizer.zero_grad()
             residuals(u, v).square().sum().backward()
         optimizer.step()
+    optimizer.sparsify()
     return (u @ v.T).detach().cpu()
 
 

@@ -10,7 +10,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
-from riemann_storm import L1, Composed, StoRADARM
+from riemann_storm import L1, Composed, minimize
 
 import geoopt
 
@@ -25,7 +25,7 @@ def agreement(embedding: Tensor, truth: Tensor) -> float:
 
 
 def main(argv: list[str] | None = None) -> None:
-    options = cli.parser(__doc__, steps=800, picture="spectral_clustering.png").parse_args(argv)
+    options = cli.parser(__doc__, steps=5000, picture="spectral_clustering.png").parse_args(argv)
     torch.manual_seed(options.seed)
     truth = torch.arange(CLUSTERS).repeat_interleave(SIZE)
     same = truth[:, None] == truth
@@ -37,11 +37,8 @@ def main(argv: list[str] | None = None) -> None:
     x = geoopt.ManifoldParameter(
         geoopt.Stiefel().random(len(edges), CLUSTERS, device=options.device)
     )
-    optimizer = StoRADARM([x], penalty=Composed(L1(0.005), lambda x: x @ x.T))
-    for _ in range(options.steps):
-        optimizer.zero_grad()
-        (x * (laplacian @ x)).sum().backward()
-        optimizer.step()
+    penalty = Composed(L1(0.005), lambda x: x @ x.T)
+    minimize(lambda: (x * (laplacian @ x)).sum(), [x], penalty=penalty, max_steps=options.steps)
 
     plain = torch.linalg.eigh(laplacian).eigenvectors[:, :CLUSTERS]
     figure = Figure(figsize=(9.5, 3.5), layout="constrained")
