@@ -1,4 +1,4 @@
-"""PCA with no penalty: the time to a given objective, for our defaults and for tuned rivals.
+"""PCA and a unitary layer, with no penalty: our time to a given objective, and tuned rivals'.
 
 A rival's rate, its momentum and the length of its cosine decay are all tuned, for each goal.
 """
@@ -20,6 +20,7 @@ from torch.nn.utils import parametrizations
 
 from pca import problems
 from riemann_storm import StoRADARM
+from riemann_storm.geometry.polar import polar
 from riemann_storm.geometry.qr import householder_qr
 
 import geoopt
@@ -40,10 +41,13 @@ class Case(NamedTuple):
     goals: tuple[float, ...]
     data: str = ""
     condition: float = 1000
+    #: The problem is then to learn a unitary map.
+    is_complex: bool = False
 
     def __str__(self) -> str:
         gradients = f"batches of {self.batch}" if self.batch else "exact"
-        return f"{self.data or 'generated'}, {self.features} x {self.rank}, {gradients}"
+        name = self.data or ("unitary" if self.is_complex else "generated")
+        return f"{name}, {self.features} x {self.rank}, {gradients}"
 
 
 CASES = [
@@ -53,6 +57,8 @@ CASES = [
     Case(1000, 15, 0, (1e-2, 1e-4)),
     Case(200, 150, 0, (1e-2, 1e-4)),
     Case(200, 150, 100, (1e-1, 1e-2)),
+    Case(64, 64, 0, (1e-2, 1e-4), condition=100, is_complex=True),
+    Case(64, 64, 100, (1e-2, 1e-3), condition=100, is_complex=True),
 ]
 
 
@@ -85,8 +91,32 @@ class Problem:
         return self.most - (self.values * (self.axes.T @ basis).square()).sum().item()
 
 
-def random_basis(rows: int, columns: int) -> Tensor:
-    return householder_qr(torch.randn(rows, columns))
+class UnitaryProblem:
+    """Least squares for a unitary layer with noisy outputs. Its optimum is a polar factor."""
+
+    def __init__(self, case: Case) -> None:
+        torch.manual_seed(0)
+        self.case, size = case, case.features
+        inputs, noise = torch.randn(2, 5000, size, dtype=torch.complex64)
+        mixing, truth = (random_basis(size, size, is_complex=True) for _ in range(2))
+        self.inputs = inputs * case.condition ** -torch.linspace(0, 0.5, size) @ mixing
+        self.outputs = self.inputs @ truth + 0.1 * noise
+        self.overlap = self.inputs.mH @ self.outputs / len(inputs)
+        self.most = torch.linalg.svdvals(self.overlap.cdouble()).sum().item()
+
+    def loss(self, x: Tensor) -> Tensor:
+        if not self.case.batch:
+            return -(x.conj() * self.overlap).real.sum()
+        rows = torch.randint(len(self.inputs), (self.case.batch,))
+        errors = torch.view_as_real(self.inputs[rows] @ x - self.outputs[rows])
+        return 0.5 * errors.square().sum() / len(rows)
+
+    def shortfall(self, x: Tensor) -> float:
+        return self.most - (polar(x.detach().cdouble()).conj() * self.overlap).real.sum().item()
+
+
+def random_basis(rows: int, columns: int, is_complex: bool = False) -> Tensor:
+    return householder_qr(torch.randn(rows, columns, dtype=torch.complex64 if is_complex else None))
 
 
 Solver = tuple[Callable[[], Tensor], torch.optim.Optimizer]
@@ -141,11 +171,15 @@ class Descent:
     """With a ``horizon``, the rate decays to zero over that many steps."""
 
     def __init__(
-        self, problem: Problem, make: Callable[[Tensor], Solver], seed: int, horizon: int = 0
+        self,
+        problem: Problem | UnitaryProblem,
+        make: Callable[[Tensor], Solver],
+        seed: int,
+        horizon: int = 0,
     ) -> None:
         torch.manual_seed(1 + seed)
         self.problem, self.horizon = problem, horizon or MOST_STEPS
-        self.point, self.optimizer = make(random_basis(*problem.case[:2]))
+        self.point, self.optimizer = make(random_basis(*problem.case[:2], problem.case.is_complex))
         self.decay = cosine(self.optimizer, horizon) if horizon else lambda: None
 
     def step(self, count: int = 1) -> None:
@@ -168,7 +202,8 @@ class Descent:
 
 class Race:
     def __init__(self, case: Case, options: argparse.Namespace) -> None:
-        self.case, self.problem, self.seeds = case, Problem(case, options), range(options.starts)
+        self.case, self.seeds = case, range(options.starts)
+        self.problem = UnitaryProblem(case) if case.is_complex else Problem(case, options)
         self.arrivals = Results(options.output / "unpenalised_pca.jsonl", Arrival)
         self.paces = Results(options.output / "unpenalised_paces.jsonl", Pace)
 
@@ -223,10 +258,11 @@ class Race:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = Parser(__doc__, starts=3)
+    parser = Parser(__doc__, starts=3, kinds=("pca", "unitary"))
     problems.add_data_option(parser)
     options = parser.start(argv)
     cases = (case for case in CASES if problems.is_available(case.data, options.data))
+    cases = (case for case in cases if ("unitary" if case.is_complex else "pca") in options.kinds)
     print("our time / the rival's (its steps)\n")
     rows = (row for case in cases for row in Race(case, options).rows())
     print_table(["problem", "goal", "our steps", *RIVALS], rows)
