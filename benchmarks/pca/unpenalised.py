@@ -112,6 +112,8 @@ class UnitaryProblem:
         return 0.5 * errors.square().sum() / len(rows)
 
     def shortfall(self, x: Tensor) -> float:
+        if not x.isfinite().all():  # A rival has diverged at this rate.
+            return math.nan
         return self.most - (polar(x.detach().cdouble()).conj() * self.overlap).real.sum().item()
 
 

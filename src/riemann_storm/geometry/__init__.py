@@ -1,4 +1,4 @@
-"""Manifolds as the update sees them. Internal, but pickled models name ``adapters``."""
+"""Manifolds as the update sees them. Internal, but pickled models name some of the modules."""
 
 from .adapters import OrthogonalGroups, OrthogonalStack, OrthogonalWeight, geometry_of, name_of
 from .base import Geometry

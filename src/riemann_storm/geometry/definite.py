@@ -2,6 +2,7 @@
 
 ``C`` is ``B`` scaled to a unit diagonal, which takes the units out of its rows. A dense ``C`` keeps
 its eigenvectors. A sparse one is never factorised, because the factors could fill the memory.
+Pickled models name this module.
 """
 
 import math

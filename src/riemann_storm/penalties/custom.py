@@ -23,7 +23,7 @@ class Prox(ProximalPenalty):
         prox: ``prox(v, t)`` returns the minimiser of ``t h(p) + |p - v|^2 / 2``. ``v`` has
             the parameter's shape and device, and ``t`` is a tensor with no dimensions. Both
             are float64 where the device has it, because ``t`` can be tiny.
-        value: ``value(x)`` returns ``h(x)``. Only ``penalty_value()`` needs it.
+        value: ``value(x)`` returns ``h(x)``. Only ``penalty_value()`` and ``minimize`` need it.
     """
 
     _can_fail = True
