@@ -78,7 +78,7 @@ RULES = {
     "spike clipping": Rule({"plain.adagrad.SPIKE_RATIO": 1e3}, "descent.py test"),
     "end of the descent's decay": Rule({"plain.adagrad.SHORT_UPDATE": 0.0}, "descent.py test"),
     "penalty's share of eps": Rule(
-        {"smoothing.PENALTY_GRAD_SHARE": 0.0}, "constraints.py non_negativity_on_stiefel"
+        {"smoothing.PENALTY_GRAD_SHARE": 0.0}, "constraints.py both_factors"
     ),
     "balance": Rule({"primal_dual.rules.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
     "annealing": Rule({"primal_dual.rules.ANNEALING": 0.0}, "chebyshev_regression"),
@@ -175,7 +175,7 @@ RULES = {
         {"smoothing.PLAIN_MEMORY_STEPS": HUGE}, "auto_schedule.py tiny_batches"
     ),
     "soft first smoothing": Rule(
-        {"smoothing.first_scale:is_soft": False}, "constraints.py non_negativity_on_stiefel"
+        {"smoothing.first_scale:is_soft": False}, "constraints.py both_factors"
     ),
     "slack of a constraint": Rule(
         {"smoothing.INITIAL_SLACK": 0.0}, "constraints.py orthogonal_nmf"

@@ -98,6 +98,14 @@ def test_sparse_lda_ends_with_exact_zeros(penalty, zeros, objective, dtype, disc
     assert penalty.value(x) - (x.T @ between @ x).trace() < objective
 
 
+@pytest.mark.parametrize("strength", [30.0, 1e4])
+def test_a_penalty_that_outweighs_the_loss_leaves_one_entry_in_each_column(strength, discriminants):
+    optimizer = rs.StoRADARM([x := start(torch.eye(61).double(), 3)], penalty=rs.L1(strength))
+    minimise(optimizer, lambda: -(x.T @ discriminants[0] @ x).trace(), 450)
+    optimizer.sparsify()
+    assert x.count_nonzero() == 3
+
+
 def test_a_large_sparse_b_is_never_made_dense():
     b, loadings = chain(100_000, 3.0), torch.zeros(100_000, 1, dtype=torch.float64)
     loadings[:5] = 1
@@ -177,6 +185,8 @@ def test_a_point_that_is_off_it_or_complex_is_refused():
     manifold = GeneralizedStiefel(2 * torch.eye(4))
     with pytest.raises(ValueError, match=r"off its manifold \(GeneralizedStiefel\)"):
         rs.StoRADARM([torch.nn.Parameter(torch.eye(4, 2))], manifold=manifold)
+    with pytest.raises(ValueError, match="independent columns"):
+        manifold.projx(torch.zeros(4, 2))
     with pytest.raises(TypeError, match="GeneralizedStiefel is real"):
         rs.StoRADARM([torch.nn.Parameter(torch.eye(4, 2) * 1j)], manifold=manifold)
 

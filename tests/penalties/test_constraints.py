@@ -13,7 +13,7 @@ from helpers import (
     train,
 )
 from scipy import optimize
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_wine
 from torch import nn
 
 from riemann_storm import L1, Box, Composed, LInf, Prox, Simplex, Sparsity, StoRADARM
@@ -140,6 +140,17 @@ def test_orthogonal_nmf_fits_as_well_as_the_textbook_method(penalty):
     assert residual(x) < 1.05 * sum(residual(_by_k_means(data, own)) for own in starts) / 5
     assert report.complete
     assert isinstance(penalty, Composed) or ((x >= 0).all() and ((x > 0).sum(1) <= 1).all())
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_orthogonal_nmf_with_both_factors(seed):
+    data = (table := torch.tensor(load_wine().data)) / table.amax(0)
+    x, centres = stiefel(178, 3, seed=seed), nn.Parameter(torch.rand(3, 13).double() * data.mean())
+    optimizer = StoRADARM([x, centres], penalty=Box(0))
+    minimise(optimizer, lambda: (data - x @ centres).square().sum(), 700)
+    assert optimizer.sparsify()[0].complete
+    textbook = _by_k_means(data, nn.functional.normalize(data[[0, 80, 170]], dim=1))
+    assert (data - x @ centres).norm() < 1.025 * (data - textbook @ textbook.T @ data).norm()
 
 
 def test_a_prox_that_is_finite_everywhere_gets_no_slack(monkeypatch):

@@ -89,6 +89,14 @@ def test_every_kind_of_term_converges(penalty):
     assert math.isfinite(result.objective)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_share_of_zeros_in_sparse_pca_converges(dtype):
+    data, x = samples(30, dtype=dtype), stiefel(30, 3, dtype=dtype)
+    result = minimize(lambda: pca_loss(x, data), [x], penalty=rs.Sparsity(0.6, steps=100))
+    assert result.converged and (x == 0).sum() == 54
+    assert result.stationarity.gradient < 1e-3
+
+
 def test_a_model_and_a_term_that_is_the_whole_objective():
     model = nn.Linear(12, 1).double()
     minimize(lambda: (model(FEATURES)[:, 0] - TARGETS).square().mean() / 2, model, penalty=L1(0.05))

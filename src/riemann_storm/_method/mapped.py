@@ -96,6 +96,9 @@ def _update_smoothing(
     old = nothing if memory.smoothing_ratio is None else memory.smoothing_ratio
     is_known = wanted.nan_to_num_(0, 0, 0) > 0
     ratio = torch.where(old > 0, wanted.clamp(decay * old, _MAX_GROWTH * old), wanted)
+    owner = coupling.owner
+    if coupling.is_plain and (stretch := owner.geometry.most_stretch(owner.x)) is not None:
+        ratio = ratio.minimum(scale * stretch)  # That is stable, and more lets zeros escape.
     memory.smoothing_ratio = torch.where(is_known, ratio, old)
     memory.smoothing = torch.where(is_known, ratio * step_size, beta).clamp_(_LEAST, 1 / _LEAST)
     return memory.smoothing, share

@@ -17,6 +17,8 @@ _WARM_START = 0.9
 _TOLERANCE, _MAX_ITERATIONS = 9e-4, 128
 # A small matrix's violation jumps from step to step. At this root of its size the goal is halved.
 _SMALL_ROOT_SIZE = 50.0
+# An exact multiplier may leave this power of the machine epsilon.
+_EXACT_POWER = 0.75
 
 
 def tangent_(block: Block, zeros: Tensor, x: Tensor, gradient: Tensor, learn: bool) -> Tensor:
@@ -33,6 +35,29 @@ def tangent_(block: Block, zeros: Tensor, x: Tensor, gradient: Tensor, learn: bo
         block.kernels.run(plain.mask_, multiplier.add_(gradient, alpha=-_MULTIPLIER_RATE), ~zeros)
     block.kernels.run(plain.mask_, gradient, zeros)
     return gradient
+
+
+def exact_multiplier(block: Block, zeros: Tensor, gradient: Tensor) -> Tensor:
+    """The multiplier with which ``tangent_`` is exact, for a lone block. This reads the device.
+
+    It makes the tangent part vanish at the zeros, and is found by conjugate gradients.
+    """
+
+    def at_zeros(vector: Tensor) -> Tensor:
+        return block.geometry.tangent(block.x, vector).mul_(zeros)
+
+    search = residual = -at_zeros(gradient.masked_fill(zeros, 0))
+    multiplier, square = torch.zeros_like(gradient), residual.square().sum()
+    enough = (torch.finfo(gradient.dtype).eps ** _EXACT_POWER * gradient.norm()) ** 2
+    for _ in range(_MAX_ITERATIONS):
+        curvature = (search * (image := at_zeros(search))).sum()
+        if not (square > enough and curvature > 0):
+            break
+        multiplier += square / curvature * search
+        residual = residual - square / curvature * image
+        square, last = residual.square().sum(), square
+        search = residual + square / last * search
+    return multiplier
 
 
 def restore_(block: Block, zeros: Tensor) -> None:

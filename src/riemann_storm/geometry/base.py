@@ -78,6 +78,10 @@ class Geometry(ABC):
         """The norm of each member's tangent vector."""
         return norms(vector)
 
+    def most_stretch(self, x: Tensor) -> Tensor | None:
+        """In a foreign metric, a bound on how much ``tangent`` lengthens a gradient, if known."""
+        return None
+
     def clip_per_point(
         self, x: Tensor, vector: Tensor, factor: Tensor, norm_bound: float
     ) -> Tensor:

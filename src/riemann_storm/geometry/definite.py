@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 _ADVICE = "For a covariance or a Laplacian, add a small multiple of the identity."
-# The two halves of B may differ by this many times its rounding.
-_ASYMMETRY = 100
+# The two halves of C may differ by this much, which allows for a B that was computed in float32.
+_ASYMMETRY = 1e-5
 # Conjugate gradients must shorten a random vector of unit entries to this, in so many iterations.
 _RESIDUAL, _MOST_ITERATIONS = 1e-4, 5000
 # A sparse solve takes this share of the root of the bounds' ratio in products, up to a limit.
@@ -40,7 +40,7 @@ class PositiveDefinite:
         units = _diagonal(matrix := matrix.double()).sqrt()[:, None]
         c = matrix * units.reciprocal() * units.reciprocal().T
         asymmetry = _entries(c - c.T).abs().max().item()
-        if asymmetry > _ASYMMETRY * torch.finfo(self.matrix.dtype).eps:
+        if asymmetry > _ASYMMETRY:
             raise ValueError(
                 f"B is not symmetric: its halves differ by {asymmetry:.1e} of its diagonal. If "
                 "that is rounding, give (B + B.T) / 2."

@@ -15,7 +15,8 @@ from .masked import orthonormal_on_support
 from .stiefel import is_symmetric
 
 #: Under a penalty, the metric's diagonal part gives the weights this squared norm, over B's.
-PENALISED_SHIFT = 1.0
+#: With less, a strong penalty keeps the weights circling. With more, noise makes it slow.
+PENALISED_SHIFT = 4.0
 
 
 class GeneralizedStiefel(geoopt.Manifold):
@@ -55,6 +56,15 @@ class GeneralizedStiefel(geoopt.Manifold):
     def projx(self, x: Tensor) -> Tensor:
         """``X (X'BX)^(-1/2)``, the nearest point in the metric."""
         self.assert_check_point(x)
+        if not (x.isfinite().all() and (point := self._nearest(x)).isfinite().all()):
+            raise ValueError(
+                "Only a finite matrix with independent columns has a nearest point on "
+                "GeneralizedStiefel. To start at random, use manifold.random(rows, columns)."
+            )
+        return point
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        """This is NaN if the columns depend on each other."""
         point = widest(x)
         for _ in range(2):  # The first round loses the condition number of X'BX in accuracy.
             values, vectors = torch.linalg.eigh(self._gram(point))
@@ -168,11 +178,19 @@ class GeneralizedGeometry(GeooptGeometry):
         image = b.times(first) + self._shift(x) * b.units(first).square() * first
         return (image * second).sum().to(x.dtype)[None]
 
+    def most_stretch(self, x: Tensor) -> Tensor:
+        b, point = self.manifold._b, widest(x)
+        shift = torch.as_tensor(self._shift(x)).min()
+        return (1 / (shift * b.units(point).min().square())).to(x.dtype)
+
     def ignores_basis(self, x: Tensor, gradient: Tensor) -> Tensor:
         return is_symmetric(x.mT @ gradient)
 
     def distance_scale(self, shape: torch.Size, norm: float) -> float:
         return math.sqrt(shape.numel() / shape[-2])
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.manifold._nearest(x)
 
     def violation(self, x: Tensor) -> float:
         return self.manifold._error(x)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._method import direction
+from ..._method import direction, masking
 from ..._method.block import Block
 from ..._tensors import added, norms
 from ..setup.groups import Group
@@ -46,6 +46,9 @@ def measure(
                 block.penalty_grad = added(block.penalty_grad, block.composed_grad)
             if best_multipliers and (terms := snapshot.plain_terms(block)):
                 gaps += _add_best_multipliers(block, terms)
+            if view is View.GRAD and block.masked is not None and block.geometry.compact:
+                total = block.gradient + (0 if block.penalty_grad is None else block.penalty_grad)
+                block.state.mask_multiplier = masking.exact_multiplier(block, block.masked, total)
             residual = direction.tangent_with_penalty(block, block.x, block.gradient)
             gradients += block.lengths(residual).tolist()
     if not gradients and view is View.GRAD:

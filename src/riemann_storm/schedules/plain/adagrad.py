@@ -20,8 +20,8 @@ def rounding_norm(grad_norm_ema: float) -> float:
 
 #: The scale that remains after a search.
 FINAL_SEARCH_SCALE = 0.04
-#: In a foreign metric a long update can overflow. These are the scale, and the longest update
-#: over the distance.
+#: The scale in a foreign metric. Unless the manifold is compact, a long update can overflow there,
+#: so the second number is the longest one over the distance.
 FOREIGN_SCALE, FOREIGN_MAX_UPDATE = 0.3, 0.03
 
 

@@ -97,9 +97,10 @@ def _search(
         growth, state.peak_direction_norm = norm / (state.peak_direction_norm or norm), norm
         state.sum_of_squares = adagrad.recalled_sum(state.sum_of_squares, whole, growth)
         state.warmup_factor = math.sqrt(whole / state.sum_of_squares)
-    scale, max_norm = adagrad.FOREIGN_SCALE, adagrad.FOREIGN_MAX_UPDATE * distance
+    scale = adagrad.FOREIGN_SCALE
     if is_search:
-        scale, max_norm = adagrad.search_scale(state.decay_step, state.step + 1), distance
+        scale = adagrad.search_scale(state.decay_step, state.step + 1)
+    max_norm = distance if member.geometry.compact else adagrad.FOREIGN_MAX_UPDATE * distance
     if state.target_sparsity or state.has_mask:
         max_norm = MAX_RELATIVE_UPDATE * distance
     step_size = min(distance * scale / math.sqrt(state.sum_of_squares), max_norm / rounding)
