@@ -49,9 +49,8 @@ class GeneralizedStiefel(geoopt.Manifold):
         """A random point of this size. The dtype is that of ``B`` unless you give one."""
         noise = torch.randn(*size, dtype=dtype or self._b.matrix.dtype, device=device)
         self.assert_check_point(noise)
-        return geoopt.ManifoldTensor(
-            self.projx(noise / self._b.units(widest(noise))).to(noise), manifold=self
-        )
+        point = self.projx(noise / self._b.units(widest(noise)))
+        return geoopt.ManifoldTensor(point.to(noise), manifold=self)
 
     def projx(self, x: Tensor) -> Tensor:
         """``X (X'BX)^(-1/2)``, the nearest point in the metric."""

@@ -73,11 +73,8 @@ def _add_best_multipliers(block: Block, terms: Sequence[BoundTerm]) -> list[floa
         block.penalty_grad = added(rest, ahead.sum(0))
         pull = direction.tangent_with_penalty(block, block.x, block.gradient).mul_(time)
         pairs = zip(bound, ahead, strict=True)
-        last, found = (
-            found,
-            torch.stack([h._dual_step(y + block.x / w - pull, w) for (h, w), y in pairs]),
-        )
-        change, ahead = found - ahead, found + round_ / (round_ + 3) * (found - last)
+        new = torch.stack([h._dual_step(y + block.x / w - pull, w) for (h, w), y in pairs])
+        change, ahead, found = new - ahead, new + round_ / (round_ + 3) * (new - found), new
         if not change.norm() > _SETTLED * pull.norm():
             break
     block.penalty_grad = added(rest, found.sum(0))
