@@ -100,7 +100,7 @@ def test_complex_pca_is_recognised_and_solved():
         (rs.GroupL1(4.2), lambda z: z.norm(dim=1, keepdim=True)),
         (rs.GroupL1(7.8, dim=0), lambda z: z.norm(dim=0)),
     ],
-    ids=repr,
+    ids=["entries", "weighted entries", "rows", "columns"],
 )
 @pytest.mark.parametrize("fused", [False, True])
 def test_a_penalty_shrinks_the_modulus_and_keeps_the_phase(penalty, sizes, fused):
