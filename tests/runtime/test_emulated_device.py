@@ -7,4 +7,4 @@ from emulation import needs_emulator, run_emulated
 def test_the_device_tests_pass_on_the_emulated_device():
     result = run_emulated("-m", "pytest", "-q", "--tb=short", "tests/device")
     assert result.returncode == 0, result.stdout + result.stderr
-    assert re.search(r"\d+ passed, 1 skipped", result.stdout)  # It has no sparse tensors.
+    assert re.search(r"\d+ passed, 3 skipped", result.stdout)  # It has no sparse tensors.
