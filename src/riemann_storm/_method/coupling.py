@@ -79,6 +79,7 @@ class Coupling:
         return self.penalty._zeros(kernels.dual_point(self.dual, image, *weights), weights.total)
 
     def seems_convex(self, weights: DualWeights) -> bool:
+        """False if the prox at this point shows that ``h`` is not convex."""
         v = kernels.dual_point(self.dual, self.image, *weights)
         return self.penalty._seems_convex(v, weights.total)
 

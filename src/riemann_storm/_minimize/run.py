@@ -48,7 +48,7 @@ class Run:
         bar: tqdm,
     ) -> None:
         self._loss, self._optimizer, self._callback, self._bar = loss, optimizer, callback, bar
-        groups = optimizer.param_groups
+        self._groups, groups = optimizer._groups(), optimizer.param_groups
         self._trained = [p for group in groups for p in group["params"] if p.requires_grad]
         self._averages = [group["average"] for group in groups]
         if not self._trained:
@@ -59,7 +59,7 @@ class Run:
                 "Add the squared norm to the loss instead."
             )
         start = self._finished()
-        if not any(group.moving() for group in optimizer._groups()):
+        if not any(group.moving() for group in self._groups):
             raise ValueError(
                 "The objective depends on none of the parameters. Compute the loss from them, or "
                 "give a Composed term."
@@ -112,7 +112,7 @@ class Run:
         while True:
             if (taken := self.steps - first) % CHECK_INTERVAL == 0 or taken < CHECK_INTERVAL:
                 reason = test.verdict(taken, self.history[-1], self._residuals())
-                is_ramping = finishing.is_ramping(optimizer._groups(), optimizer.state)
+                is_ramping = finishing.is_ramping(self._groups, optimizer.state)
                 if reason is not None and not (reason.is_success and is_ramping):
                     return reason
                 self._bar.set_postfix(
@@ -144,7 +144,7 @@ class Run:
             value.backward(inputs=self._trained)
             loss = value.item()
         with torch.no_grad(), full_precision():
-            terms = [finishing.penalty_values(own, False) for own in self._optimizer._groups()]
+            terms = [finishing.penalty_values(own, False) for own in self._groups]
         penalty = sum(value.item() for own in terms for value in own)
         return loss + penalty if math.isfinite(loss) else math.nan
 

@@ -134,11 +134,8 @@ def _diagonal(matrix: Tensor) -> Tensor:
     if not matrix.is_sparse:
         return matrix.diagonal()
     rows, columns = matrix.indices()
-    return (
-        matrix.values()
-        .new_zeros(len(matrix))
-        .index_add_(0, rows, matrix.values() * (rows == columns))
-    )
+    own = matrix.values() * (rows == columns)
+    return own.new_zeros(len(matrix)).index_add_(0, rows, own)
 
 
 def _compressed(matrix: Tensor) -> Tensor:

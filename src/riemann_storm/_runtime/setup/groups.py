@@ -225,10 +225,11 @@ class Group:
             self._check_room(self.sparsity)
 
     def _check_complex(self, position: int) -> None:
-        for term in (term for term in self.terms if not term._takes_complex):
+        if real := [term for term in self.terms if not term._takes_complex]:
             raise TypeError(
-                f"{self.label(position)} is complex, and {term!r} acts on real numbers. Put it in "
-                "a group without that term. L1, GroupL1, L2, LInf and Sparsity act on the modulus."
+                f"{self.label(position)} is complex, and {real[0]!r} acts on real numbers. Put it "
+                "in a group without that term. L1, GroupL1, L2, LInf and Sparsity act on the "
+                "modulus."
             )
         if isinstance(self.manifolds[position], GeneralizedStiefel):
             raise TypeError(
