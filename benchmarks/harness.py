@@ -21,7 +21,7 @@ GridPoint = tuple[int, ...]
 _RUN = 30
 CPU = torch.device("cpu")
 #: The rows behind the manual's tables.
-PUBLISHED = Path(__file__).parents[1] / "docs" / "benchmarks" / "data"
+PUBLISHED = Path(__file__).with_name("published")
 
 
 def _processor() -> str:

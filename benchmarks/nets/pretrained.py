@@ -2,7 +2,8 @@
 
 AdamW has a warm-up, cosine decay, and one rate for the encoder and one for the head. They are tuned
 on the very test queries that are reported. Where the encoder is pruned, AdamW has gradual magnitude
-pruning, or for 2:4 torch's sparsifier. Forward passes run under bfloat16 autocast.
+pruning, or for 2:4 torch's sparsifier. Forward passes run under bfloat16 autocast, unless
+--float32 is given.
 """
 
 import argparse
@@ -139,6 +140,7 @@ def fine_tune(
 class Race:
     def __init__(self, options: argparse.Namespace, kind: str) -> None:
         self.options, self.kind = options, kind
+        self.name = f"{options.model} | {'float32' if options.float32 else 'bfloat16'} | {kind}"
         self.results = Results(options.output / "pretrained.jsonl", Accuracy)
         # A pruned encoder wants another rate. The head keeps the one from the dense run.
         first, fixed = (
@@ -148,7 +150,7 @@ class Race:
 
     def run(self, setting: GridPoint | float, seed: int = 0) -> Accuracy:
         look_up = self.results.get if isinstance(setting, float) else self.results.rival
-        key = f"{self.kind} | {setting} | {seed}"
+        key = f"{self.name} | {setting} | {seed}"
         return look_up(key, fine_tune, self.options, self.kind, setting, seed)
 
     def row(self) -> list[str]:
@@ -164,7 +166,7 @@ class Race:
         panels = figure.subplots(1, 2, sharey=True)
         for label, setting in (("StoRADARM, defaults", 1.0), ("AdamW, tuned", self.powers)):
             arguments = self.options, self.kind, setting, 0, LOOKS
-            run = self.results.get(f"{self.kind} | {setting} | curve", fine_tune, *arguments)
+            run = self.results.get(f"{self.name} | {setting} | curve", fine_tune, *arguments)
             *positions, shares = zip(*run.curve, strict=True)
             for panel, position in zip(panels, positions, strict=True):
                 panel.plot(position, [100 * share for share in shares], ".-", label=label)
