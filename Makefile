@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Each of the two processes would otherwise start a thread for every core, in NumPy and scikit-learn.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint gpu
+.PHONY: demo test quality lint gpu
 
 demo: .venv/demo-installed
 	$(BIN)/python examples/sparse_pca.py
 
-# Each of the two processes would otherwise start a thread for every core, in NumPy and scikit-learn.
-test: .venv/dev-installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+test: .venv/test-installed
+	$(PYTEST) -m "not quality" --ignore tests/benchmarks
+
+quality: .venv/dev-installed
+	$(PYTEST) -m quality
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

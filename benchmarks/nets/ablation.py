@@ -41,7 +41,7 @@ def failures(witness: str) -> int:
             outcomes.append(report.failed)
 
     with contextlib.redirect_stdout(io.StringIO()):
-        pytest.main([str(*TESTS.glob(f"*/test_{file}")), "-k", selection, "--tb=no"], [Count()])
+        pytest.main([str(*TESTS.rglob(f"test_{file}")), "-k", selection, "--tb=no"], [Count()])
     if not outcomes:
         raise ValueError(f"No test matches {witness!r}.")
     return sum(outcomes)

@@ -80,10 +80,10 @@ RULES = {
     "penalty's share of eps": Rule(
         {"smoothing.PENALTY_GRAD_SHARE": 0.0}, "constraints.py both_factors"
     ),
-    "balance": Rule({"primal_dual.rules.MAX_BALANCE_SPEED": 0.0}, "composite.py convex"),
+    "balance": Rule({"primal_dual.rules.MAX_BALANCE_SPEED": 0.0}, "composite_race.py convex"),
     "annealing": Rule({"primal_dual.rules.ANNEALING": 0.0}, "chebyshev_regression"),
     "Jacobian's diagonal": Rule(
-        {"primal_dual.rules.JACOBIAN_WEIGHT": 1e-9}, "composite.py convex or stack"
+        {"primal_dual.rules.JACOBIAN_WEIGHT": 1e-9}, "composite_race.py convex"
     ),
     "inner iterations": Rule(
         {"primal_dual.rules.MAX_ITERATIONS": 1}, "default_step.py trend and 50"
@@ -215,7 +215,7 @@ RULES = {
         {"primal_dual.rules.LASTING_UPDATE": 0.0}, "witnesses.py late_change"
     ),
     "rest at an exact solution": Rule(
-        {"primal_dual.rules.ROUNDING_DIRECTION": 0.0}, "composite.py exact_up_to_rounding"
+        {"primal_dual.rules.ROUNDING_DIRECTION": 0.0}, "composite_race.py exact_up_to_rounding"
     ),
     "rate near the clipping": Rule(
         {"primal_dual.rules.RATE_HEADROOM": HUGE}, "witnesses.py late_change"

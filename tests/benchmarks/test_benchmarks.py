@@ -7,12 +7,16 @@ import math
 import harness
 import pytest
 import torch
+from conformance import tree
 from harness import Pace, best_on_grid
 from helpers import orthogonality_error
 from nets import unpenalised as unpenalised_networks
 from nets.architectures import TASKS
 from nets.training import Kinds, orthogonal_weights
 from pca import unpenalised as unpenalised_pca
+from step import closures
+
+from riemann_storm import StoRADARM
 
 TINY = TASKS["recurrent"]._replace(width=8, steps=12, batch_size=2)
 
@@ -82,3 +86,17 @@ def test_a_rival_that_was_stopped_early_in_the_published_run_gets_a_new_chance(
     monkeypatch.setattr(harness, "PUBLISHED", tmp_path / "published")
     assert steps("published", limit=1) == math.inf
     assert steps("new", limit=100) < 100
+
+
+def test_a_closure_is_compared_with_steps_on_the_same_batches():
+    """A first step has no previous point, so only from the second on does a closure matter."""
+    name = "sparse PCA, batches of 100"
+    for steps, is_same in ((1, True), (20, False)):
+        bare, with_closure = (closures.score(name, flag, steps, seed=0) for flag in (False, True))
+        assert (bare == with_closure) == is_same
+
+
+def test_the_tree_has_its_distances_and_is_embedded():
+    edges = dict(zip(map(tuple, (tree.PAIRS + 1).tolist()), tree.EDGES.tolist(), strict=True))
+    assert [edges[pair] for pair in ((1, 2), (2, 3), (1, 31), (16, 31))] == [1, 2, 4, 8]
+    assert tree.error(StoRADARM, len(tree.PAIRS), seed=0) < 0.1

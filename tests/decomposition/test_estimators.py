@@ -39,6 +39,7 @@ def assert_same_components(a, b):
     np.testing.assert_allclose(a, b, rtol=0, atol=1e-6)
 
 
+@pytest.mark.quality
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("kind", [SparsePCA, CISE])
 def test_scikit_learn_conformance(kind):
@@ -94,6 +95,7 @@ def test_a_count_for_each_component(count):
     assert (fit(DIGITS, 6, n_nonzero=count).components_ != 0).sum(1).tolist() == [count] * 6
 
 
+@pytest.mark.quality
 def test_many_components_on_few_features():
     model = fit(DIGITS, 24, n_nonzero=12)
     assert (model.components_ != 0).sum(1).max() == 12
@@ -203,6 +205,7 @@ def test_a_sparse_matrix_too_large_to_densify():
     assert support.tolist() == [7, 8, 9]
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("kind", [SparsePCA, CISE])
 def test_partial_fit_approaches_fit(kind):
     model, order = kind(5, random_state=0), np.argsort(CLASSES, kind="stable")

@@ -94,6 +94,7 @@ def test_one_column_in_large_units_does_not_hide_the_others(unit, kind, options)
     assert fit(matrix, 3, kind, **options).explained_variance_[1:].sum() > 0.99 * sum(planted)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     "model",
     [

@@ -106,6 +106,7 @@ def test_a_penalty_that_outweighs_the_loss_leaves_one_entry_in_each_column(stren
     assert x.count_nonzero() == 3
 
 
+@pytest.mark.quality
 def test_a_large_sparse_b_is_never_made_dense():
     b, loadings = chain(100_000, 3.0), torch.zeros(100_000, 1, dtype=torch.float64)
     loadings[:5] = 1

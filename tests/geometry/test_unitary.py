@@ -58,6 +58,7 @@ def test_the_batched_householder_qr_is_that_of_torch():
     torch.testing.assert_close(qr.batched_householder_qr(z), qr.householder_qr(z))
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("shape", [(12, 12), (3, 9), (2, 6, 4)])
 def test_procrustes_is_solved(shape, dtype, closure):

@@ -188,6 +188,7 @@ assert train(2**20) == "Numba" and torch.get_num_threads() == 2
 """
 
 
+@pytest.mark.quality
 def test_numba_loads_late_needs_no_cache_and_says_that_it_compiles():
     # This locator serves only notebooks, so Numba finds no place for its cache.
     settings = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}

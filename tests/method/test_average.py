@@ -59,6 +59,7 @@ def test_the_average_is_the_stated_mean_of_the_iterates(shape, penalty, recency)
     torch.testing.assert_close(x.data, expected)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("manifold", "shape"),
     [

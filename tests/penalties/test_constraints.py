@@ -48,6 +48,7 @@ SETS = {
 }
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize(("distance", "batch_size"), [(50.0, 300), (50.0, 32), (1.0, 300)])
 def test_a_start_outside_the_set_reaches_scipys_answer(name, distance, batch_size):
@@ -240,6 +241,7 @@ def test_the_weights_are_inside_after_every_step(name, closure):
     assert report.complete
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("penalty", [Simplex(), Prox(onto_simplex)], ids=str)
 @pytest.mark.parametrize("seed", range(2))
 def test_a_portfolio_finishes_at_the_optimum_with_its_zeros(penalty, seed):
@@ -255,6 +257,7 @@ def test_a_portfolio_finishes_at_the_optimum_with_its_zeros(penalty, seed):
     assert torch.equal(w == 0, best == 0)
 
 
+@pytest.mark.quality
 def test_a_capped_simplex_reaches_scipys_answer():
     target = torch.randn(12).double()
     arguments = SETS["simplex"][1] | {"bounds": [(0, 0.3)] * 12, "method": "SLSQP", "tol": 1e-14}

@@ -93,6 +93,7 @@ def test_the_optimizer_finds_closed_form_answers(name):
         assert torch.equal(found == 0, expected == 0)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(("mu", "a_end", "b_end"), [(0.25, 0.75, -0.75), (3.0, 0.0, 0.0)])
 def test_a_joint_map_fuses_two_parameters(mu, a_end, b_end):
     a, b = nn.Parameter(torch.ones(3).double()), nn.Parameter(torch.ones(1, 3).double())
@@ -115,6 +116,7 @@ def test_a_composed_term_alone_drives_the_step():
     assert x.item() == pytest.approx(data.median().item(), abs=1e-3)
 
 
+@pytest.mark.quality
 def test_a_map_whose_jacobian_grows_a_thousandfold():
     truth = torch.randn(40, 2) @ torch.randn(2, 50)
     noisy = truth + 20 * torch.randn(40, 50) * (torch.rand(40, 50) < 0.1)

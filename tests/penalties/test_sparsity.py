@@ -223,6 +223,7 @@ def test_a_higher_share_later_ramps_on_from_the_zeros_that_are_there():
 SOFT = Prox(lambda v, t: v.sign() * (v.abs() - 0.5 * t).relu())
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("penalty", "closure"),
     [(L1(0.5), False), (GroupL1(1.2), True), (SOFT, True), ([L1(0.3), GroupL1(0.5)], False)],
@@ -259,6 +260,7 @@ def test_a_constraint_still_holds_once_the_zeros_are_kept():
     assert x.tolist() == pytest.approx([0, 0, 0.8, 1], abs=1e-6)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("schedule", [None, PaperSchedule()], ids=["auto", "paper"])
 def test_kept_zeros_on_the_manifold(schedule, closure):
     data, x = samples(40, dtype=torch.float32), stiefel(40, 4, dtype=torch.float32)

@@ -1,8 +1,10 @@
 import re
 
+import pytest
 from emulation import needs_emulator, run_emulated
 
 
+@pytest.mark.quality
 @needs_emulator
 def test_the_device_tests_pass_on_the_emulated_device():
     result = run_emulated("-m", "pytest", "-q", "--tb=short", "tests/device")

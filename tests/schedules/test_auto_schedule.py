@@ -23,6 +23,7 @@ def best_objective(loss, shape, penalty, steps, goal):
     return min(values, key=lambda pair: pair[0])
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("case", [c for c in COMPRESSED_MODES if c.n <= 128], ids=str)
 def test_compressed_modes(case):
     shape, goal = (case.n, case.rank), case.objective + 2e-3
@@ -52,6 +53,7 @@ def sparse_pca(scale=1.0, closure=False, dtype=torch.float32, steps=600):
     return (pca_loss(x, data) + L1(0.5).value(x)).item(), x.detach()
 
 
+@pytest.mark.quality
 def test_the_scale_of_the_objective_does_not_matter(closure):
     value, x = sparse_pca(closure=closure)
     for scale in (1e-6, 1e6):

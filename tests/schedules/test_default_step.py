@@ -8,8 +8,6 @@ import pytest
 import torch
 from helpers import minimise, orthogonality_error, stiefel, take_step, train
 from lasso import exact_lasso, found_and_lost, regression, squared_error
-from nets.architectures import TASKS
-from nets.penalty import ADAM_STARTS, adam_run, fine_tuned, our_run
 from pca import problems
 from scipy.optimize import lsq_linear
 from sklearn.linear_model import Lasso, MultiTaskLasso
@@ -68,6 +66,7 @@ def test_a_lasso_settles_whatever_the_size_of_its_weights(size, steps, outputs):
     assert torch.equal(w == 0, exact == 0)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("shape", [(20, 5), (60, 20), (4, 9, 3)])
 def test_procrustes_settles_and_stays(shape):
     x, target = stiefel(*shape), torch.randn(shape, dtype=torch.float64)
@@ -97,6 +96,7 @@ def test_the_preconditioned_step_ignores_the_scale_of_the_objective(closure):
     torch.testing.assert_close(results[1:], results[:1] * 2, rtol=0, atol=1e-8)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("kind", "closure"),
     [
@@ -123,6 +123,7 @@ def test_the_true_zeros_under_noise(kind, closure):
     assert lost <= 0.1
 
 
+@pytest.mark.quality
 def test_the_true_zeros_of_sparse_pca_under_noise(closure):
     planted = torch.block_diag(*torch.rand(3, 1, 12) + 0.5, torch.zeros(0, 44))
     data = (torch.randn(4000, 3) @ planted + torch.randn(4000, 80)).double()
@@ -174,6 +175,7 @@ def test_rows_that_a_search_has_zeroed_do_not_escape_again(closure):
             assert loss(data) + penalty.value(x) < 1.02 * (200 - 12 / 2 + 4.5 * 12)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("searches", [True, False])
 def test_one_wild_batch_does_no_lasting_harm(searches):
     data = torch.randn(2000, 8) @ torch.randn(8, 60) ** 3 / 10
@@ -195,6 +197,7 @@ def test_one_wild_batch_does_no_lasting_harm(searches):
     assert disturbed == pytest.approx([run(0, 1)] * 3, rel=0.015)
 
 
+@pytest.mark.quality
 def test_a_stream_that_changes_is_followed():
     def follow(optimizer, seed, steps, unit):
         (x,), axes = optimizer.param_groups[0]["params"], stiefel(30, 3, seed=seed).data
@@ -209,6 +212,7 @@ def test_a_stream_that_changes_is_followed():
         assert follow(copy.deepcopy(settled), 2, 700, unit) > 0.97, unit
 
 
+@pytest.mark.quality
 def test_a_regression_that_changes_is_followed():
     def error(optimizer, steps, unit):
         (w,), truth = optimizer.param_groups[0]["params"], torch.randn(20)
@@ -222,6 +226,7 @@ def test_a_regression_that_changes_is_followed():
         assert error(copy.deepcopy(settled), 700, unit) < 0.06, unit
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(("order", "strength"), [(1, 5.0), (2, 50.0)])
 def test_trend_filtering_reaches_its_exact_objective(order, strength):
     signal = abs(np.linspace(-3, 3, 200)) + 0.3 * np.random.default_rng(1).normal(size=200)
@@ -317,11 +322,3 @@ def test_the_preconditioner_is_positive_definite_and_whitens(shape):
     a, b = torch.randn(2, *direction.shape).double()
     assert (a * times(b)).sum().item() == pytest.approx((b * times(a)).sum().item())
     assert (a * times(a)).sum() > 0 < (direction * times(direction)).sum()
-
-
-def test_the_defaults_beat_tuned_adam_on_a_transformer_and_fine_tune_its_result():
-    task, powers = TASKS["transformer-48"]._replace(steps=500), ADAM_STARTS["transformer-48"]
-    tuned = fine_tuned(task, powers)
-    assert our_run(task, 0).train(task.steps).outcome().objective < 0.97 * tuned["start"].objective
-    assert tuned["lr=0.1"].objective < tuned["start"].objective
-    assert adam_run(task, powers, 0).outcome().objective > 2 * tuned["start"].objective

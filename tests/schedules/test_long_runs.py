@@ -73,6 +73,7 @@ def train(name, stretches):
     return optimizer
 
 
+@pytest.mark.quality
 @settings(max_examples=14)
 @given(
     name=st.sampled_from(list(SETUPS)),
@@ -90,6 +91,7 @@ def test_any_sequence_of_finite_gradients(name, stretches):
     train(name, stretches)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("name", "kind", "scale"),
     [

@@ -1,16 +1,13 @@
 """The default schedule's rules, one at a time, and the modes that call them."""
 
 import copy
-import inspect
 import math
-import pkgutil
 
 import pytest
 import torch
 from helpers import assert_identical, minimise, snapshot, stiefel
 from hypothesis import given
 from hypothesis import strategies as st
-from nets import ablation
 from torch import nn
 
 from riemann_storm import L1, AutoSchedule, Composed, StoRADARM
@@ -160,14 +157,6 @@ def test_an_outlier_is_clipped_and_a_first_one_is_forgotten():
 
     assert scales([2, 2, 2, 80]) == ([1, 1, 1, 0.1], pytest.approx(math.sqrt((3 * 4 + 64) / 4)))
     assert scales([80, 2, 2]) == ([1, 1, 1], 2)
-
-
-@pytest.mark.parametrize("name", ablation.RULES)
-def test_the_ablation_changes_a_constant_or_an_argument_that_exists(name):
-    for place, value in ablation.RULES[name].off.items():
-        target, _, argument = place.partition(":")
-        found = pkgutil.resolve_name(f"riemann_storm.schedules.{target}")
-        assert argument in inspect.signature(found).parameters if argument else found != value
 
 
 def test_the_warm_up_is_read_when_a_run_starts(monkeypatch):

@@ -19,6 +19,7 @@ def test_the_zeros_outlast_a_geometric_decay_to_almost_nothing():
     assert (x == 0).sum() > 40
 
 
+@pytest.mark.quality
 def test_a_multiplier_far_above_the_gradient_of_the_loss_is_reached():
     x, target = nn.Parameter(torch.randn(60).double()), torch.randn(60).double().cumsum(0).flip(0)
     optimizer = StoRADARM([x], penalty=Composed(Box(0.0), lambda own: own.diff(n=2)))
@@ -43,6 +44,7 @@ def test_least_deviations_follow_a_late_change_of_the_targets():
     assert (objective(0) + objective(1)) / 2 < 0.105  # The noise alone leaves 0.08.
 
 
+@pytest.mark.quality
 def test_noise_in_few_directions_is_not_taken_for_lag():
     def excess(seed):
         torch.manual_seed(seed)
@@ -82,6 +84,7 @@ def test_a_far_optimum_of_a_thin_matrix_is_reached_soon():
     assert (x - target).norm() < 0.03 * target.norm()
 
 
+@pytest.mark.quality
 def test_a_single_number_grows_under_noise():
     def error(seed):
         torch.manual_seed(seed)
@@ -113,6 +116,7 @@ def test_a_plain_term_beside_a_composed_one_settles():
     assert objective(x).item() == pytest.approx(objective(best).item(), rel=5e-4)
 
 
+@pytest.mark.quality
 def test_a_bound_on_a_manifold_lets_the_weights_travel_before_it_holds_them():
     def loss(seed):
         target = torch.block_diag(*torch.rand(3, 6, 1)) + 0.2 * torch.randn(18, 3)

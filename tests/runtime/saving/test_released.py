@@ -37,7 +37,7 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from riemann_storm import L1, PaperSchedule, StoRADARM
 from riemann_storm._runtime.saving import migration
 
-FOLDER = Path(__file__).parents[1] / "released"
+FOLDER = Path(__file__).parents[2] / "released"
 
 
 def saved(name):

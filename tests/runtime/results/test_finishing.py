@@ -47,6 +47,7 @@ def before_and_after(x, penalty, loss, steps):
     return before, (loss() + optimizer.penalty_value()).item()
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("name", PENALTIES)
 @settings(max_examples=2)
 @given(

@@ -194,6 +194,7 @@ def test_the_trainer_resumes_bit_for_bit(route):
     assert_identical(*results)
 
 
+@pytest.mark.quality
 def test_the_defaults_match_tuned_adamw_on_a_llama():
     ours = llama_loss(trained(llama(), 200, optimizer_cls_and_kwargs=(StoRADARM, {})))
     low, best, high = (

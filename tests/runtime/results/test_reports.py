@@ -50,6 +50,7 @@ def test_a_set_allows_for_half_precision_and_for_no_more(constraint, dtype):
     assert optimizer.penalty_value() == math.inf
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("units", [1e-3, 1e3])
 def test_a_composed_constraint_is_complete_only_once_it_is_met(units):
     target = torch.tensor([3.0, 1.0, 2.0, 0.0, 4.0])

@@ -11,6 +11,7 @@ import pytest
 import torch
 from helpers import assert_identical, orthogonality_error
 
+pytestmark = pytest.mark.quality
 ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
@@ -96,7 +97,7 @@ def test_the_example_runs_under_torchrun():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    example = Path(__file__).parents[2] / "examples" / "orthogonal_network.py"
+    example = Path(__file__).parents[3] / "examples" / "orthogonal_network.py"
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     command += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     command += [example, "--steps=150", "--device=cpu", "--closure"]

@@ -69,6 +69,7 @@ def test_a_steep_start_is_not_taken_for_convergence(start):
     assert minimize(lambda: (w - 1).cosh().sum(), [w]).objective == pytest.approx(2, abs=1e-4)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     "penalty",
     [
@@ -89,6 +90,7 @@ def test_every_kind_of_term_converges(penalty):
     assert math.isfinite(result.objective)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_share_of_zeros_in_sparse_pca_converges(dtype):
     data, x = samples(30, dtype=dtype), stiefel(30, 3, dtype=dtype)

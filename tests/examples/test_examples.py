@@ -5,16 +5,15 @@ import warnings
 from pathlib import Path
 
 import images
+import manifold_problems
 import numpy as np
 import pytest
 import sparse_lda
 import sparse_pca
 import torch
-from helpers import orthogonality_error
 from PIL import Image
 from torchvision import datasets
 
-ROOT = Path(__file__).parents[2]
 SELF_CHECKING = ["robust_completion", "spectral_clustering", "fair_pca", "streaming_pca"]
 
 
@@ -22,6 +21,7 @@ def figure_after(label, text):
     return float(re.search(rf"{label} +([\d.e+-]+)", text)[1])
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("name", SELF_CHECKING)
 def test_an_example_passes_its_own_check_and_can_fail_it(name, tmp_path, capsys):
     main, picture = importlib.import_module(name).main, tmp_path / "new" / "picture.png"
@@ -111,6 +111,7 @@ def test_ink_floats_and_linked_folders_are_read_as_they_look(tmp_path):
     np.testing.assert_allclose(images.folder(root, 8), [grey / 255] * 5, atol=1e-6)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
@@ -131,24 +132,12 @@ def test_an_example_runs(name, options, expected, tmp_path, monkeypatch, capsys)
     assert Path(options[-1]).exists() or options[-1].isdigit()
 
 
-def run_snippets(page):
-    names = {}
-    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-        exec(snippet, names)
-    return names
-
-
-def test_the_snippets_on_composite_terms_run():
-    x = run_snippets("docs/composite.md")["x"]
-    assert (x - (torch.arange(100) >= 50).float()).abs().mean() < 0.05
-
-
-def test_each_snippet_of_the_readme_runs_by_itself():
-    text = (ROOT / "README.md").read_text()
-    snippets = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    pruned, pca, estimator = results = [{} for _ in snippets]
-    for snippet, names in zip(snippets, results, strict=True):
-        exec(snippet, names)
-    for weights in (pruned["layer"].weight, pca["W"], torch.tensor(estimator["loadings"])):
-        assert (weights == 0).float().mean() > 0.3
-        assert orthogonality_error(weights) < 2e-6
+@pytest.mark.quality
+def test_the_planted_solutions_are_found_and_a_sharp_loss_needs_its_decay(monkeypatch, capsys):
+    manifold_problems.main([])
+    assert figure_after("subspace_recovery +error", capsys.readouterr().out) < 1e-7
+    monkeypatch.setattr(
+        manifold_problems, "TOLERANCES", {manifold_problems.subspace_recovery: 1e-4}
+    )
+    with pytest.raises(SystemExit, match="Check failed"):
+        manifold_problems.main(["--decay", "1"])

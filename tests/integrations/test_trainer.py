@@ -46,6 +46,7 @@ def build(tmp_path):
     return trainer
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("route", ["penalty", "optimizers", "optimizer_cls_and_kwargs"])
 def test_the_default_clipping_does_not_change_the_minimiser_and_is_mentioned_once(route, build):
     model = Regression(nn.Linear(20, 1, bias=False))
