@@ -224,7 +224,7 @@ def minibatch_fused_lasso() -> Problem:
     return _least_squares(inputs, inputs @ truth + torch.randn(2000), torch.zeros(100), term, 32, 5)
 
 
-@problem(convex=True, sharp=True, held_out=True)
+@problem(convex=True, sharp=True)
 def quantile_regression() -> Problem:
     """The features are in their own units, and the user supplies the prox."""
     inputs, targets = (
@@ -241,7 +241,7 @@ def quantile_regression() -> Problem:
     )
 
 
-@problem(convex=True, sharp=True, held_out=True)
+@problem(convex=True, sharp=True)
 def chebyshev_regression() -> Problem:
     inputs = torch.randn(300, 15)
     targets = inputs @ torch.randn(15) + torch.rand(300) - 0.5
@@ -252,7 +252,7 @@ def chebyshev_regression() -> Problem:
     )
 
 
-@problem(sharp=True, held_out=True)
+@problem(sharp=True)
 def phase_retrieval() -> Problem:
     sensors, truth = torch.randn(800, 50), torch.randn(50)
     measured = with_outliers((sensors @ truth).square(), 0.1, 100).abs()
@@ -260,7 +260,7 @@ def phase_retrieval() -> Problem:
     return Problem([nn.Parameter(torch.randn(50))], term, optimum=lambda: term.value(truth).item())
 
 
-@problem(sharp=True, held_out=True)
+@problem(sharp=True)
 def rotation_synchronisation() -> Problem:
     """Forty rotations from some of their ratios, a fifth of which are random."""
     truth, start, wrong = (
@@ -272,7 +272,7 @@ def rotation_synchronisation() -> Problem:
     return Problem([orthogonal(start)], term, optimum=lambda: term.value(truth).item())
 
 
-@problem(convex=True, held_out=True)
+@problem(convex=True)
 def minibatch_tomography() -> Problem:
     """An image from random projections, under anisotropic total variation."""
     inputs, truth = torch.randn(1500, 576), photo("flower.jpg", 24)

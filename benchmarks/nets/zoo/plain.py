@@ -10,7 +10,7 @@ from nets import language
 from nets.architectures import fashion
 from riemann_storm import make_orthogonal
 
-from .problem import Problem, mlp, on_pixels, on_text, problem, supervised, trained
+from .problem import Problem, mlp, on_pixels, on_text, problem, supervised, text, trained
 
 
 @problem
@@ -229,3 +229,18 @@ def mixture_density() -> Problem:
         return -(weights.log_softmax(1) + densities).logsumexp(1).mean()
 
     return Problem(model, loss, 800, 64, lambda size: loss(size).exp())
+
+
+@problem
+def skip_gram() -> Problem:
+    """word2vec's start: tiny inputs and zero outputs."""
+    model = nn.ModuleList([nn.Embedding(language.ALPHABET, 16) for _ in range(2)])
+    nn.init.uniform_(model[0].weight, -1 / 32, 1 / 32), nn.init.zeros_(model[1].weight)
+
+    def loss(size: int) -> Tensor:
+        word, neighbour = text(size, 2).T
+        others = torch.stack([neighbour, torch.randint(language.ALPHABET, (size,))])
+        scores = (model[0](word) * model[1](others)).sum(2)
+        return functional.softplus(scores * torch.tensor([[-1], [1]])).mean()
+
+    return Problem(model, loss, 500, 64)

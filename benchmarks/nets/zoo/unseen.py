@@ -136,21 +136,6 @@ def policy() -> Problem:
 
 
 @problem
-def skip_gram() -> Problem:
-    """word2vec's start: tiny inputs and zero outputs."""
-    model = nn.ModuleList([nn.Embedding(language.ALPHABET, 16) for _ in range(2)])
-    nn.init.uniform_(model[0].weight, -1 / 32, 1 / 32), nn.init.zeros_(model[1].weight)
-
-    def loss(size: int) -> Tensor:
-        word, neighbour = text(size, 2).T
-        others = torch.stack([neighbour, torch.randint(language.ALPHABET, (size,))])
-        scores = (model[0](word) * model[1](others)).sum(2)
-        return functional.softplus(scores * torch.tensor([[-1], [1]])).mean()
-
-    return Problem(model, loss, 500, 64)
-
-
-@problem
 def weight_norm() -> Problem:
     model = mlp([196, 64, 64, 10])
     for layer in model[::2]:
