@@ -5,7 +5,9 @@ matrix's update, like a one-sided Shampoo, at the cost of one product a step. It
 of a row, and ``S`` would magnify what lands on one that has next to no gradient of its own. So the
 diagonal ``W``, between 0 and 1, takes such entries out of the mixing.
 
-``L`` is block diagonal, over panels of equal width. The last one is filled up with zeros.
+Tables of embeddings are whitened too, because a small text classifier loses several points of
+accuracy without that. ``L`` is block diagonal, over panels of equal width. The last one is
+filled up with zeros.
 """
 
 import functools

@@ -55,8 +55,9 @@ def minimize(
 ) -> MinimizeResult:
     """Minimise ``loss()`` plus the penalty, and leave the finished weights in the parameters.
 
-    The result is never above a start that meets the constraints. A run that does not converge gives
-    a warning, unless the callback has stopped it.
+    The result is never above a start that meets the constraints. If the long first steps lose such
+    a start, the run begins again from it at a hundredth of its ``lr``, and failing that keeps it.
+    A run that does not converge gives a warning, unless the callback has stopped it.
 
     Args:
         loss: takes no arguments, and returns the same smooth loss of the parameters in every call.

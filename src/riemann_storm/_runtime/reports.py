@@ -59,9 +59,12 @@ class ParameterSummary:
         pretrained: whether it counts as pretrained. It is None until the first step has found
             that out, and under ``PaperSchedule``.
         mode: the kind of problem that the schedule takes it for, such as "network layer". It can
-            also be "frozen", "not started", "paper", or "new head" beside pretrained weights.
+            also be "frozen", "not started", "tied", "paper", or "new head" beside pretrained
+            weights.
         zeros: the share of entries that are exactly zero just now.
-        step: how far the last step moved the weights, over their norm.
+        step: how far the last step moved the weights, over their norm. It is 0 if that step left
+            them out. A manifold with a metric of its own measures the move in that, over a
+            distance of 3 for each point.
         kernels: "Numba", "torch.compile" or "torch", as ``fused`` has chosen them. It is None until
             this optimizer has stepped the parameter.
     """

@@ -32,7 +32,9 @@ class Sparsity:
         input_dim: the axis of the inputs, for ``within`` and ``block``. None takes it from the
             layer, if ``param_groups`` or the optimizer's ``model`` has shown that, and is otherwise
             1. With 0 or 1, the outputs are the other of those two axes. With -1 or -2, the weight
-            is a stack of matrices in its last two axes.
+            is a stack of matrices in its last two axes. A layer shows 0 if it is a ``Conv1D`` or a
+            transposed convolution. A class with "Experts" in its name has its inputs last, unless
+            its ``is_transposed`` is true.
     """
 
     # Pickles from before these options lack them.
