@@ -128,7 +128,8 @@ class Race:
             self.outcome(name, method, steps) for method in ("Composed", "in the loss", powers)
         ]
         least = optimum(name, self.seed) or min(outcome.objective for outcome in found)
-        return [f"{100 * (outcome.objective / least - 1):.3f}" for outcome in found]
+        gaps = (100 * (outcome.objective / least - 1) for outcome in found)
+        return [f"{gap:.2f}".replace("-0.00", "0.00") for gap in gaps]
 
     def time_ratios(self, name: str) -> list[str]:
         """Our time over Adam's, for a step and to its last objective. All are timed here."""
