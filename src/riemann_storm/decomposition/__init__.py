@@ -2,10 +2,9 @@
 
 import importlib.util
 
-if not (importlib.util.find_spec("sklearn") and importlib.util.find_spec("tqdm")):
+if not importlib.util.find_spec("sklearn"):
     raise ImportError(
-        "riemann_storm.decomposition needs scikit-learn and tqdm. "
-        "Install them with: pip install scikit-learn tqdm"
+        "riemann_storm.decomposition needs scikit-learn. Install it with: pip install scikit-learn"
     )
 
 from .estimators import CISE, SparsePCA
