@@ -69,15 +69,17 @@ def train(
 ) -> float:
     """Return the steps a second. The batches are drawn where the data lies."""
     wait = torch.get_device_module(data.device).synchronize
-    wait(data.device)
-    began = time.perf_counter()
-    for _ in trange(steps, desc=f"Training on {data.device}"):
+    untimed = min(steps - 1, 1)  # The first step can compile kernels.
+    for step in trange(steps, desc=f"Training on {data.device}"):
+        if step == untimed:
+            wait(data.device)
+            began = time.perf_counter()
         batch = data[torch.randint(len(data), (batch_size,), device=data.device)]
         optimizer.zero_grad()
         reconstruction_loss(loadings, batch).backward()
         optimizer.step()
     wait(data.device)
-    return steps / (time.perf_counter() - began)
+    return (steps - untimed) / (time.perf_counter() - began)
 
 
 def draw(panels: dict[str, Tensor]) -> Figure:
