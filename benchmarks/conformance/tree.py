@@ -6,9 +6,10 @@ The score is the mean squared error of all distances, as the mean over the start
 import functools
 import statistics
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
-from harness import Parser, best_on_grid, print_table
+from harness import Parser, Results, best_on_grid, print_table
 
 from riemann_storm import StoRADARM
 
@@ -19,6 +20,10 @@ PAIRS = torch.triu_indices(NODES, NODES, 1).T
 # The parent of node n is n // 2, and a path has one edge for each ancestor that is not shared.
 ANCESTORS = [{node >> up for up in range(node.bit_length())} for node in range(1, NODES + 1)]
 EDGES = torch.tensor([float(len(ANCESTORS[i] ^ ANCESTORS[j])) for i, j in PAIRS])
+
+
+class Score(NamedTuple):
+    error: float
 
 
 def error(make: Callable[[list], torch.optim.Optimizer], batch_size: int, seed: int) -> float:
@@ -40,19 +45,28 @@ def error(make: Callable[[list], torch.optim.Optimizer], batch_size: int, seed: 
     return loss(len(PAIRS)).item()
 
 
-def row(batch_size: int, starts: int) -> list[object]:
-    def mean(make: Callable[[list], torch.optim.Optimizer]) -> float:
-        return statistics.fmean(error(make, batch_size, seed) for seed in range(starts))
+def score(power: int | None, batch_size: int, seed: int) -> Score:
+    """``power`` is that of Adam's rate, or None for our optimizer."""
+    if power is None:
+        return Score(error(StoRADARM, batch_size, seed))
+    adam = functools.partial(geoopt.optim.RiemannianAdam, lr=2.0**power)
+    return Score(error(adam, batch_size, seed))
 
-    @functools.cache
-    def adam(powers: tuple[int]) -> float:
-        return mean(functools.partial(geoopt.optim.RiemannianAdam, lr=2.0 ** powers[0]))
 
-    best = best_on_grid(adam, (-1,))
-    return [batch_size, 2.0 ** best[0], f"{adam(best):.2g}", f"{mean(StoRADARM):.2g}"]
+def row(batch_size: int, starts: int, results: Results[Score]) -> list[object]:
+    def mean(power: int | None) -> float:
+        look_up = results.get if power is None else results.rival
+        return statistics.fmean(
+            look_up(f"{power} | {batch_size} | {seed}", score, power, batch_size, seed).error
+            for seed in range(starts)
+        )
+
+    (best,) = best_on_grid(lambda powers: mean(*powers), (-1,))
+    return [batch_size, 2.0**best, f"{mean(best):.2g}", f"{mean(None):.2g}"]
 
 
 def main(argv: list[str] | None = None) -> None:
     options = Parser(__doc__, starts=3).start(argv)
-    rows = (row(batch_size, options.starts) for batch_size in (len(PAIRS), 60))
+    results = Results(options.output / "tree.jsonl", Score)
+    rows = (row(batch_size, options.starts, results) for batch_size in (len(PAIRS), 60))
     print_table(["pairs in a batch", "Adam's rate", "its error", "ours"], rows)
